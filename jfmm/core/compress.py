@@ -1,0 +1,103 @@
+"""Compression of the rows to a few per subject, with nothing lost.
+
+A subject's random curves span at most r dimensions, so a rotation leaves at most r of their rows that depend
+on them. The remaining rows of all subjects hold only Wθ and noise, and a second rotation leaves at most P of
+those that depend on θ. They are packed into extra blocks with U = 0. What is left is pure noise, of which the
+sum of squares is enough. This is the square-root form of the cross-products: it costs the same, and loses no
+digits when the noise is small.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jfmm.core.arrays import Array, namespace, resize
+
+
+class Response(NamedTuple):
+    """A compressed response."""
+
+    blocks: Float[Array, "*replicate block row"]
+    rest: Float[Array, "*replicate"]  # the sum of squares that lies in no block
+
+
+class Compression(NamedTuple):
+    """The rotation from rows to blocks."""
+
+    order: Int[Array, " rows"]  # sorts the rows by subject; the other fields follow that order
+    subject: Int[Array, " rows"]
+    starts: Int[Array, " subject"]
+    root_weights: Float[Array, " rows"]
+    within: Float[Array, "row rows"]  # to the subject's own block
+    between: Float[Array, "rows extra"]  # to the extra blocks
+
+    def apply(self, y: Float[Array, "*replicate rows"]) -> Response:
+        xp = namespace(self, y)
+        with np.errstate(invalid="ignore", over="ignore"):  # a bad replicate ends in a status
+            y = xp.asarray(y)[..., self.order] * self.root_weights
+            own = xp.stack([self._sum_by_subject(y * column) for column in self.within], axis=-1)
+            y = y - self._own_rows(own)
+            extra = y @ self.between
+            rest = ((y - extra @ self.between.T) ** 2).sum(axis=-1)
+        extra = extra.reshape(*y.shape[:-1], extra.shape[-1] // len(self.within), len(self.within))
+        return Response(xp.concatenate([own, extra], axis=-2), rest)
+
+    def expand(self, blocks: Float[Array, "*replicate block row"]) -> Float[Array, "*replicate rows"]:
+        """The transpose of the rotation, without the weights, in the rows' own order."""
+        count = len(self.starts)
+        extra = blocks[..., count:, :].reshape(*blocks.shape[:-2], self.between.shape[1])
+        return (self._own_rows(blocks) + extra @ self.between.T)[..., self.order.argsort()]
+
+    def _own_rows(self, blocks: Array) -> Array:
+        return sum(blocks[..., self.subject, j] * column for j, column in enumerate(self.within))
+
+    def _sum_by_subject(self, values: Array) -> Array:
+        if isinstance(values, np.ndarray):
+            return np.add.reduceat(values, self.starts, axis=-1)
+        return jax.ops.segment_sum(values.T, self.subject, len(self.starts), indices_are_sorted=True).T
+
+
+def block_rows(longest: int, random_columns: int) -> int:
+    """The rows in a block, rounded up so that similar data share a compiled program."""
+    return min(random_columns, 1 << (longest - 1).bit_length())
+
+
+def compress(
+    subject: Int[Array, " rows"], U: Float[Array, "rows r"], W: Float[Array, "rows P"], weights: Array
+) -> tuple[Compression, Float[Array, "block row r"], Float[Array, "block row P"]]:
+    """The compression of subjects numbered from 0, with the blocks of U and W that it gives."""
+    order = np.argsort(subject, kind="stable")
+    counts = np.bincount(subject)
+    starts = np.cumsum(counts) - counts
+    root_weights = np.sqrt(weights[order])
+    k = block_rows(int(counts.max()), U.shape[1])
+    extra_blocks = -(-min(W.shape[1], int(np.maximum(counts - k, 0).sum())) // k)
+
+    block_U = np.zeros((len(counts) + extra_blocks, k, U.shape[1]))
+    block_W = np.zeros((len(counts) + extra_blocks, k, W.shape[1]))
+    within = np.zeros((len(subject), k))
+    long_rows, remainders = [], []
+    for count in np.unique(counts):
+        members = np.flatnonzero(counts == count)
+        rows = starts[members, None] + np.arange(count)
+        own_U, own_W = (matrix[order[rows]] * root_weights[rows, None] for matrix in (U, W))
+        if count <= k:
+            within[rows, np.arange(count)] = 1.0
+            block_U[members, :count], block_W[members, :count] = own_U, own_W
+        else:
+            Q, block_U[members] = np.linalg.qr(own_U)
+            within[rows], block_W[members] = Q, Q.mT @ own_W
+            long_rows.append(rows.ravel())
+            remainders.append((own_W - Q @ block_W[members]).reshape(-1, W.shape[1]))
+
+    between = np.zeros((len(subject), extra_blocks * k))
+    if extra_blocks:
+        left, singular, right = np.linalg.svd(np.concatenate(remainders), full_matrices=False)
+        rank = min(int(np.sum(singular > 1e-12 * np.linalg.norm(block_W))), extra_blocks * k)
+        between[np.concatenate(long_rows), :rank] = left[:, :rank]
+        extra = resize(singular[:rank, None] * right[:rank], extra_blocks * k)
+        block_W[len(counts) :] = extra.reshape(extra_blocks, k, -1)
+    compression = Compression(order, subject[order], starts, root_weights, within.T.copy(), between)
+    return compression, block_U, block_W

@@ -1,0 +1,300 @@
+"""A study's times, subjects and covariates, and the targets to predict in it."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jfmm.core import batch, checks
+from jfmm.core.arrays import STATIC, Array, as_floats, namespace, require_float64, resize, row_products
+from jfmm.core.basis import BSpline, Rotation, distinct_times, orthonormal
+from jfmm.core.compress import Compression, Response, compress
+from jfmm.core.model import Model, Units
+from jfmm.core.targets import Targets
+
+
+
+class Columns(NamedTuple):
+    """The map from times and covariates to the rows of W and U."""
+
+    fixed_basis: BSpline
+    random_basis: BSpline
+    fixed_rotation: Float[Array, "size size"]
+    random_rotation: Float[Array, "L L"]
+    origin: Float[Array, " p"]  # what centring takes from x, for each unit of the intercept's column
+    intercept: Float[Array, " p"]  # picks that column
+    x_scale: Float[Array, " p"]
+    z_scale: Float[Array, " q"]
+    kept: Int[Array, " P"]  # a constant term keeps only its first column
+
+    def fixed(self, time: Array, x: Array, derivative: int = 0) -> Float[Array, "rows P"]:
+        x = (x - (x @ self.intercept)[:, None] * self.origin) / self.x_scale
+        W = row_products(x, self.fixed_basis(time, derivative) @ self.fixed_rotation)
+        return W if len(self.kept) == W.shape[1] else namespace(W).asarray(W)[:, self.kept]
+
+    def random(self, time: Array, z: Array, derivative: int = 0) -> Float[Array, "rows r"]:
+        return row_products(z / self.z_scale, self.random_basis(time, derivative) @ self.random_rotation)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """Everything about a data set but its response. Build it with `Design.from_arrays`.
+
+    Attributes:
+        subjects: The labels, in order of first appearance.
+    """
+
+    subjects: tuple[Any, ...] = dataclasses.field(metadata=STATIC)
+    _columns: Columns
+    _compression: Compression
+    _model: Model
+    _full_rank: bool = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        time: Any,
+        subject: Any,
+        x: Any,
+        z: Any = None,
+        *,
+        fixed_basis: BSpline | None = None,
+        random_basis: BSpline | None = None,
+        center: bool = True,
+        weights: Any = None,
+        constant: Sequence[int] = (),
+        names: Sequence[str] | None = None,
+    ) -> "Design":
+        """Check and compress the data. This runs on the host, and cannot be traced.
+
+        Args:
+            time: Each row's time, `[rows]`.
+            subject: Each row's subject, as any labels.
+            x: The covariates of the fixed curves, `[rows, p]`, with any intercept included.
+            z: The covariates of the random curves, `[rows, q]`. The default is one column of ones.
+            fixed_basis: The default has up to 20 functions, with knots at quantiles of the times.
+            random_basis: The default has 8 to 16, by the number of rows a subject has.
+            center: If x has a constant column, let λ penalise the curve of the average row and not that
+                of x = 0. Results are reported at x = 0 either way.
+            weights: A row's noise variance is σ² over its weight.
+            constant: The columns of x whose coefficient does not change with time.
+            names: What to call the columns of x in an error.
+
+        Example:
+            >>> time, subject = np.tile([0.0, 1.0, 2.0, 4.0], 3), np.repeat(["a", "b", "c"], 4)
+            >>> Design.from_arrays(time, subject, np.ones((12, 1)))
+            Design(rows=12, subjects=3, fixed=1x4, random=1x4)
+        """
+        labels = checks.as_labels(subject)
+        if not labels or np.shape(time) != (len(labels),):
+            raise ValueError(
+                f"time and subject need the same length, above zero, but time has shape "
+                f"{list(np.shape(time))} and subject has {len(labels)} labels."
+            )
+        rows = len(labels)
+        time, x = checks.as_rows(time, "time", rows, 1), checks.as_rows(x, "x", rows, 2)
+        z = np.ones((rows, 1)) if z is None else checks.as_rows(z, "z", rows, 2)
+        weights = np.ones(rows) if weights is None else checks.as_rows(weights, "weights", rows, 1)
+        if weights.min() <= 0:
+            raise ValueError(f"weights must be positive, but row {weights.argmin()} has {weights.min()}.")
+        if not set(constant) <= set(range(x.shape[1])):
+            raise ValueError(f"constant must list columns of x, from 0 to {x.shape[1] - 1}, not {constant}.")
+        index = {label: i for i, label in enumerate(dict.fromkeys(labels))}
+        codes = np.array([index[label] for label in labels])
+        counts = np.bincount(codes)
+
+        if fixed_basis is None or random_basis is None:
+            given = fixed_basis or random_basis
+            shape = {"domain": given.domain, "periodic": given.periodic} if given else {}
+            defaults = default_bases(time, counts, **shape)
+            fixed_basis, random_basis = fixed_basis or defaults[0], random_basis or defaults[1]
+        checks.check_size(counts, x.shape[1], fixed_basis.size, z.shape[1], random_basis.size)
+        checks.check_replication(counts, len(distinct_times(time)))
+
+        fixed, random = orthonormal(fixed_basis), orthonormal(random_basis)
+        is_curve = ~np.isin(np.arange(x.shape[1]), constant)
+        origin, intercept = _centre(x, weights, is_curve) if center else np.zeros((2, x.shape[1]))
+        x_scale = _root_mean_square(x - (x @ intercept)[:, None] * origin, weights)
+        kept = np.flatnonzero(is_curve[:, None] | (np.arange(fixed_basis.size) == 0))
+        columns = Columns(
+            fixed_basis,
+            random_basis,
+            fixed.matrix,
+            random.matrix,
+            origin,
+            intercept,
+            x_scale,
+            _root_mean_square(z, weights),
+            kept,
+        )
+        compression, U, W = compress(codes, columns.random(time, z), columns.fixed(time, x), weights)
+
+        roughness = np.kron(np.eye(x.shape[1]), np.diag(fixed.basis.roughness()))[:, kept]
+        gram = W.reshape(-1, len(kept)).T @ W.reshape(-1, len(kept))
+        lines = np.flatnonzero(roughness.sum(axis=0) == 0)
+        names = names or [f"column {j} of x" for j in range(x.shape[1])]
+        checks.check_collinear(gram[np.ix_(lines, lines)], kept[lines] // fixed_basis.size, names)
+        if checks.null_space(z.T @ z).size:
+            raise ValueError("The random terms (the columns of z) are collinear or zero. Remove one of them.")
+        if rows <= len(lines):
+            raise ValueError(f"{rows} rows are too few: the terms' straight lines alone need {len(lines)}.")
+        line_inverse = np.zeros_like(gram)
+        line_inverse[np.ix_(lines, lines)] = np.linalg.inv(gram[np.ix_(lines, lines)])
+
+        is_subject = (np.arange(len(U)) < len(counts)).astype(float)
+        units = _units(columns, fixed, random, is_curve, weights)
+        model = Model(U, W, is_subject, np.float64(rows), roughness, line_inverse, random.basis, units)
+        return cls(tuple(index), columns, compression, model, not checks.null_space(gram).size)
+
+    @property
+    def fixed_basis(self) -> BSpline:
+        """The basis of `Solution.theta`."""
+        return self._columns.fixed_basis
+
+    @property
+    def random_basis(self) -> BSpline:
+        """The basis of `Solution.alpha` and `Parameters.omega`."""
+        return self._columns.random_basis
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return len(self._compression.order)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return len(self.subjects)
+
+    def targets(self, time: Any, subject: Any, x: Any, z: Any = None, *, derivative: int = 0) -> Targets:
+        """The targets x'β(t) + z'ν(t), one for each time. They can be differentiated in time, x and z.
+
+        Args:
+            time: `[targets]`.
+            subject: Each target's label, or `None` for no subject part, as for a coefficient curve. A label
+                that the design lacks is a new subject, with a warning.
+            x: `[targets, p]`, or one row for all.
+            z: `[targets, q]`, or one row for all. The default is one column of ones.
+            derivative: 1 or 2 for the curves' derivatives in time.
+        """
+        time = as_floats(time, "time")
+        time = time.reshape(1) if time.ndim == 0 else time
+        if time.ndim != 1:
+            raise ValueError(f"time must have shape [targets], not {list(time.shape)}.")
+        checks.require_finite(time, "time")
+        x = _target_rows(x, "x", len(time), len(self._columns.x_scale))
+        if subject is None:
+            return self._targets(time, None, x, None, derivative)
+        z = _target_rows(np.ones(1) if z is None else z, "z", len(time), len(self._columns.z_scale))
+        labels = checks.as_labels(subject)
+        if len(labels) not in (1, len(time)):
+            raise ValueError(f"subject has {len(labels)} labels, but time has {len(time)} values.")
+        if unseen := [label for label in dict.fromkeys(labels) if label not in self._index]:
+            checks.warn(
+                f"{len(unseen)} subject(s) are not in the design, such as {unseen[0]!r}. "
+                "They get the population curve and a subject's spread."
+            )
+        block = np.array([self._index.get(label, -1) for label in labels], dtype=int)
+        return self._targets(time, np.broadcast_to(block, time.shape), x, z, derivative)
+
+    def _targets(self, time: Array, block: Array | None, x: Array, z: Array, derivative: int = 0) -> Targets:
+        fixed = self._columns.fixed(time, x, derivative)
+        if block is None:
+            return Targets(fixed, np.zeros((len(time), 0, self._model.U.shape[2])), np.zeros((len(time), 0), int))
+        has_population = namespace(z) is not np or not np.all(np.any(z != 0, axis=1))
+        return Targets(fixed, self._columns.random(time, z, derivative)[:, None], block[:, None], None, has_population)
+
+    def _response(self, y: Any) -> Response:
+        require_float64()
+        y = as_floats(y, "y")
+        if y.ndim not in (1, 2) or y.shape[-1] != self.n_rows or not y.size:
+            raise ValueError(
+                f"y must have shape [{self.n_rows}] or [replicates, {self.n_rows}], one value for each row "
+                f"of the design, not {list(y.shape)}."
+            )
+        return self._compression.apply(y)
+
+    def _staged(self, response: Response) -> tuple[Model, Response]:
+        """The model and response to compile for: one fit is padded, so that similar data share a program."""
+        if response.rest.ndim or not batch.is_top_level():
+            return self._model, response
+        return self._padded, response._replace(blocks=resize(response.blocks, len(self._padded.U)))
+
+    @functools.cached_property
+    def _padded(self) -> Model:
+        return jax.device_put(self._model.padded(batch.capacity(len(self._model.U))))
+
+    @functools.cached_property
+    def _index(self) -> dict[Any, int]:
+        return {label: i for i, label in enumerate(self.subjects)}
+
+    def __repr__(self) -> str:
+        fixed = f"{len(self._columns.x_scale)}x{self.fixed_basis.size}"
+        random = f"{len(self._columns.z_scale)}x{self.random_basis.size}"
+        return f"Design(rows={self.n_rows}, subjects={self.n_subjects}, fixed={fixed}, random={random})"
+
+
+def default_bases(
+    time: Array,
+    counts: Array,
+    fixed_size: int | None = None,
+    random_size: int | None = None,
+    domain: Any = None,
+    periodic: Any = False,
+) -> tuple[BSpline, BSpline]:
+    """The fixed and the random basis, for subjects with `counts` rows."""
+    if periodic and domain is None:
+        raise ValueError("periodic=True needs domain=(start, end), one full period.")
+    distinct = max(4, len(distinct_times(time, domain, periodic)))
+    if fixed_size is None:
+        fixed_size = min(20, distinct)
+    if random_size is None:
+        random_size = min(int(np.clip(0.6 * np.median(counts) + 1e-9, 8, 16)), distinct)
+    build = functools.partial(BSpline.from_times, time, domain=domain, periodic=periodic)
+    return build(fixed_size), build(random_size)
+
+
+def _centre(x: Array, weights: Array, is_curve: Array) -> tuple[Array, Array]:
+    origin, intercept = np.zeros((2, x.shape[1]))
+    for j in np.flatnonzero(np.all(x == x[0], axis=0) & (x[0] != 0))[:1]:
+        intercept[j] = 1 / x[0, j]
+        # An intercept that is constant in time can take up only the constant terms' means.
+        origin = np.average(x, axis=0, weights=weights) * (is_curve[j] | ~is_curve)
+        # A second constant column is left whole, so that it is reported as collinear.
+        origin[np.ptp(x, axis=0) <= 1e-13 * np.abs(x[0])] = 0.0
+    return origin, intercept
+
+
+def _root_mean_square(columns: Array, weights: Array) -> Array:
+    scale = np.sqrt(weights @ columns**2 / len(weights))
+    return np.where(scale > 0, scale, 1.0)
+
+
+def _units(columns: Columns, fixed: Rotation, random: Rotation, is_curve: Array, weights: Array) -> Units:
+    p, size = len(is_curve), len(fixed.matrix)
+    uncentre = (np.eye(p) - np.outer(columns.intercept, columns.origin)) / columns.x_scale
+    theta = np.kron(uncentre, fixed.matrix)[:, columns.kept].reshape(p, size, -1)
+    alpha = random.matrix / columns.z_scale[:, None, None]
+    lam, eta = fixed.unit / columns.x_scale**2, random.unit / columns.z_scale**2
+    # log|H| gains the change of basis, and log|Σ| the weights.
+    change = np.linalg.slogdet(fixed.matrix)[1] * is_curve - np.where(is_curve, size, 1) * np.log(columns.x_scale)
+    rank = np.count_nonzero(fixed.basis.roughness())
+    log_det = np.log(np.abs(np.linalg.eigvalsh(columns.fixed_basis.roughness())[-rank:])).sum()
+    offset = -2 * change.sum() - np.log(weights).sum()
+    return Units(theta, alpha, np.linalg.inv(alpha), lam, eta, offset, is_curve * (log_det - rank * np.log(lam)))
+
+
+def _target_rows(values: Any, name: str, rows: int, columns: int) -> Array:
+    array = as_floats(values, name)
+    if columns == 1 and array.ndim < 2:
+        array = array.reshape(-1, 1)
+    if array.shape not in ((rows, columns), (1, columns), (columns,)):
+        raise ValueError(f"{name} must have shape [{rows}, {columns}], as in the design, not {list(array.shape)}.")
+    array = namespace(array).broadcast_to(array, (rows, columns))
+    checks.require_finite(array, name)
+    return array

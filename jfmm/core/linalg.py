@@ -1,0 +1,101 @@
+"""The tuned kernels. Each has the value of a plain formula, and is tested against it."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from jfmm.core.arrays import Array
+
+
+@jax.custom_jvp
+def inverse_cholesky(matrix: Float[Array, "*block k k"]) -> Float[Array, "*block k k"]:
+    """L⁻¹, where LL' is the matrix and L is lower triangular. NaN unless the matrix is positive definite."""
+    if matrix.ndim == 3 and matrix.shape[-1] <= 16 and jax.default_backend() == "cpu":
+        return _eliminate(matrix)
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
+    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+@inverse_cholesky.defjvp
+def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = inverse_cholesky(*primals)
+    change = root @ tangents[0] @ root.mT
+    size = root.shape[-1]
+    return root, -((change + change.mT) * (jnp.tri(size) - jnp.eye(size) / 2) / 2) @ root
+
+
+def _eliminate(matrices: Float[Array, "block k k"]) -> Float[Array, "block k k"]:
+    """Gaussian elimination in place, with the blocks on the last axis so that every step is one vector loop.
+
+    LAPACK spends most of its time on so small a matrix in entering and leaving the call.
+    """
+    size = matrices.shape[-1]
+    row, column = jnp.arange(size)[:, None, None], jnp.arange(size)[None, :, None]
+
+    def step(j: Array, work: Array) -> Array:
+        pivot_row = lax.dynamic_index_in_dim(work, j, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(pivot_row, j, allow_negative_indices=False)
+        scaled = jnp.where(column == j, 1.0, pivot_row) / pivot
+        return jnp.where(row > j, jnp.where(column == j, 0.0, work) - pivot_row[:, None] * scaled, work)
+
+    work = lax.fori_loop(0, size - 1, step, matrices.transpose(1, 2, 0))
+    unit_inverse = jnp.where(row > column, work, (row == column).astype(float))
+    return (unit_inverse * lax.rsqrt(diagonal(work.transpose(2, 0, 1)).T)[:, None]).transpose(2, 0, 1)
+
+
+def diagonal(matrix: Float[Array, "*block k k"]) -> Float[Array, "*block k"]:
+    """The diagonal as a strided slice, which compiles to less than `jnp.diagonal`."""
+    size = matrix.shape[-1]
+    return lax.slice_in_dim(matrix.reshape(*matrix.shape[:-2], size * size), 0, None, size + 1, axis=-1)
+
+
+def log_det(root: Float[Array, "*block k k"]) -> Float[Array, ""]:
+    """The summed log-determinants of the matrices with these inverse Cholesky factors."""
+    return -2 * jnp.log(diagonal(root)).sum()
+
+
+def outer(vectors: Float[Array, "*block k"]) -> Float[Array, "*block k k"]:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def block_sum(a: Float[Array, "block k m"], b: Float[Array, "block k n"]) -> Float[Array, "m n"]:
+    """Σ_i a_i'b_i."""
+    return a.reshape(-1, a.shape[-1]).T @ b.reshape(-1, b.shape[-1])
+
+
+def block_diagonal(blocks: Float[Array, "*batch q L L"]) -> Float[Array, "*batch r r"]:
+    *batch, q, size, _ = blocks.shape
+    spread = blocks[..., :, :, None, :] * jnp.eye(q)[:, None, :, None]
+    return spread.reshape(*batch, q * size, q * size)
+
+
+def diagonal_blocks(matrix: Float[Array, "*batch r r"], q: int) -> Float[Array, "*batch q L L"]:
+    size = matrix.shape[-1] // q
+    return jnp.stack([matrix[..., i : i + size, i : i + size] for i in range(0, q * size, size)], axis=-3)
+
+
+def pair_traces(
+    directions: Float[Array, "g q L L"], left: Float[Array, "block r r"], right: Float[Array, "block r r"]
+) -> Float[Array, "g g"]:
+    """Σ_i tr(Ω_k left_i Ω_l right_i) for every pair of symmetric, block-diagonal directions Ω_k and Ω_l."""
+    g, q, size, _ = directions.shape
+    shape = (-1, q, size, q, size)
+    products = jnp.einsum("nkalc,nkbld->kablcd", left.reshape(shape), right.reshape(shape))
+    flat = directions.reshape(g, q * size**2)
+    return flat @ products.reshape(q * size**2, -1) @ flat.T
+
+
+def pseudo_inverse(matrix: Float[Array, "g g"], floor: Array) -> Float[Array, "g g"]:
+    """The inverse of a semi-definite matrix, without the directions whose eigenvalue is far below `floor`.
+
+    With x = floor / (λ + floor), an eigenvalue λ goes to (1 − x²)³ / λ. An eigendecomposition would have no
+    derivative at repeated eigenvalues.
+    """
+    identity = jnp.eye(len(matrix))
+    root = inverse_cholesky(matrix + floor * identity)
+    inverse = root.T @ root
+    x = floor * inverse
+    kept = identity - x @ x
+    return inverse @ (identity + x) @ kept @ kept

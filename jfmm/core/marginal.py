@@ -1,0 +1,80 @@
+"""The marginal model at given variances: Σ*, H, P and the penalised least-squares fit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jfmm.core.arrays import Array
+from jfmm.core.linalg import block_diagonal, block_sum, diagonal, inverse_cholesky
+from jfmm.core.model import Model, Variances
+
+
+class Whitened(NamedTuple):
+    """Blocks multiplied by T_i, where T_i'T_i = Σ*_i⁻¹, so that their rows are independent."""
+
+    root: Float[Array, "block row row"]  # T
+    U: Float[Array, "block row r"]
+    W: Float[Array, "block row P"]
+
+    def apply(self, y: Float[Array, "block row"]) -> Float[Array, "block row"]:
+        return (self.root @ y[..., None])[..., 0]
+
+
+class Marginal(NamedTuple):
+    """H = W'Σ*⁻¹W + Δβ, and what it is made of."""
+
+    blocks: Whitened
+    omega_star: Float[Array, "r r"]
+    excess: Float[Array, "r r"] | None  # Ω − Ω*, or None at η = 0
+    penalty: Float[Array, " P"]  # the diagonal of Δβ
+    root: Float[Array, "P P"]  # C, where C'C = H⁻¹
+
+    @property
+    def inverse(self) -> Float[Array, "P P"]:
+        """H⁻¹."""
+        return self.root.T @ self.root
+
+    @property
+    def hat_factor(self) -> Float[Array, "block row P"]:
+        """X = TWC', such that P = T'(I − XX')T."""
+        return self.blocks.W @ self.root.T
+
+    def regress(self, y: Float[Array, "block row"]) -> tuple[Float[Array, " P"], Float[Array, "block row"]]:
+        """θ~, and the whitened residual T(y − Wθ~)."""
+        y = self.blocks.apply(y)
+        theta = (self.root @ jnp.tensordot(y, self.blocks.W, 2)) @ self.root
+        return theta, y - self.blocks.W @ theta
+
+    def scores(self, residual: Float[Array, "block row"]) -> Float[Array, "block r"]:
+        """u_i = U_i'(PY)_i, from the whitened residual."""
+        return (residual[:, None] @ self.blocks.U)[:, 0]
+
+    def true_covariance(self) -> Float[Array, "block row row"]:
+        """TΣT', the covariance of the whitened rows. It is the identity at η = 0."""
+        U = self.blocks.U
+        identity = jnp.broadcast_to(jnp.eye(U.shape[1]), self.blocks.root.shape)
+        return identity if self.excess is None else identity + U @ self.excess @ U.mT
+
+
+def shrink(model: Model, variances: Variances) -> Float[Array, "q L L"]:
+    """Ω* = (Ω⁻¹ + Δν)⁻¹, in a form that holds for a singular Ω."""
+    if variances.eta is None:
+        return variances.omega
+    penalty = variances.eta[:, None, None] * diagonal(model.basis.roughness())
+    star = jnp.linalg.solve(jnp.eye(model.basis.size) + variances.omega * penalty, variances.omega)
+    return (star + star.mT) / 2
+
+
+def whiten(U: Array, W: Array, noise: Array, omega_star: Float[Array, "r r"]) -> Whitened:
+    root = inverse_cholesky(U @ omega_star @ U.mT + noise * jnp.eye(U.shape[1]))
+    return Whitened(root, root @ U, root @ W)
+
+
+def marginal(model: Model, variances: Variances) -> Marginal:
+    omega_star = block_diagonal(shrink(model, variances))
+    excess = None if variances.eta is None else block_diagonal(variances.omega) - omega_star
+    blocks = whiten(model.U, model.W, variances.noise, omega_star)
+    penalty = variances.lam @ model.roughness
+    root = inverse_cholesky(block_sum(blocks.W, blocks.W) + penalty * jnp.eye(len(penalty)))
+    return Marginal(blocks, omega_star, excess, penalty, root)

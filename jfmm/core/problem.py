@@ -1,0 +1,130 @@
+"""One estimation problem: the map from a vector of free parameters to the variances, and its objective."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Float
+
+from jfmm.core.arrays import Array
+from jfmm.core.compress import Response
+from jfmm.core.covariance import RIDGE, Covariance
+from jfmm.core.linalg import diagonal, pseudo_inverse
+from jfmm.core.model import Components, Model, Variances
+from jfmm.core.optimize import Local
+from jfmm.core.reml import Deviance, deviance
+from jfmm.core.solution import Sensitivity
+
+NOISE_FLOOR = 1e-10
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Estimation from a response of unit variance.
+
+    The free parameters are x = (σ, log λ unless `lam` is given), where σ holds the log of the noise variance
+    and then each random curve's covariance parameters.
+    """
+
+    model: Model
+    response: Response
+    covariance: Covariance
+    lam: Float[Array, " p"] | None
+    restricted: bool = True
+
+    @functools.cached_property
+    def sigma_start(self) -> Float[Array, " g"]:
+        one_curve = self.covariance._start(self.model.basis)
+        return jnp.concatenate([jnp.array([-1.0]), *[one_curve] * len(self.model.units.eta)])
+
+    @property
+    def log_lam_start(self) -> Array:
+        # A penalty of a fiftieth of the rows leaves a curve a handful of degrees of freedom.
+        return jnp.full(len(self.model.roughness) if self.lam is None else 0, jnp.log(self.model.n_rows) - 4)
+
+    @property
+    def start(self) -> Array:
+        return jnp.concatenate([self.sigma_start, self.log_lam_start])
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """σ and log λ."""
+        g = len(self.sigma_start)
+        return x[:g], x[g : g + len(self.log_lam_start)]
+
+    def components(self, sigma: Array) -> tuple[Components, Float[Array, ""]]:
+        """σ² and Ω, and the covariance's penalty."""
+        curves, basis = jnp.split(sigma[1:], len(self.model.units.eta)), self.model.basis
+        omega = jnp.stack([self.covariance._omega(curve, basis) for curve in curves])
+        penalty = sum(self.covariance._penalty(curve, basis) for curve in curves)
+        return Components(NOISE_FLOOR + jnp.exp(sigma[0]), omega), penalty
+
+    def variances(self, x: Array) -> Variances:
+        sigma, log_lam = self.split(x)
+        return Variances(*self.components(sigma)[0], jnp.exp(log_lam) if self.lam is None else self.lam)
+
+    def deviance(self, variances: Variances) -> Deviance:
+        return deviance(self.model, self.response, variances, self.restricted)
+
+    def pull_back(self, sigma: Array, gradient: Components) -> Float[Array, " g"]:
+        """A gradient in σ² and Ω as one in σ, with the penalty's added."""
+
+        def linear(sigma: Array) -> Array:
+            components, penalty = self.components(sigma)
+            return components.dot(gradient) + penalty
+
+        return jax.grad(linear)(sigma)
+
+    def differentiate(self, sigma: Array, gradient: Components) -> tuple[Components, Float[Array, "g g"]]:
+        """The derivatives of σ² and Ω, and the Jacobian of `pull_back`, in one forward pass."""
+
+        def along(direction: Array) -> tuple[Components, Array]:
+            both = lambda sigma: (self.components(sigma)[0], self.pull_back(sigma, gradient))  # noqa: E731
+            return jax.jvp(both, (sigma,), (direction,))[1]
+
+        return jax.vmap(along)(jnp.eye(len(sigma)))
+
+    def smoothing_gradient(self, log_lam: Array, point: Deviance) -> Array:
+        return point.smoothing_gradient() + 2 * RIDGE * log_lam if self.lam is None else log_lam
+
+    def smoothing_curvature(self, point: Deviance, share: Array) -> Array:
+        if self.lam is not None:
+            return jnp.zeros((0, 0))
+        return point.smoothing_curvature(share) + 2 * RIDGE * jnp.eye(len(point.variances.lam))
+
+    def rounding(self, point: Deviance) -> Array:
+        """The error in the deviance, which grows as the noise vanishes."""
+        return self.model.n_rows * (1e-13 + 1e-15 / point.variances.noise)
+
+    def objective(self, x: Array, near: Array) -> Local:
+        """The penalised deviance."""
+        (sigma, log_lam), point = self.split(x), self.deviance(self.variances(x))
+        gradient, share = point.gradient(), jnp.where(near, 2.0, 0.5)
+        directions, bend = self.differentiate(sigma, jax.tree.map(lambda leaf: leaf * near, gradient))
+        return Local(
+            point.value + self.components(sigma)[1] + RIDGE * log_lam @ log_lam,
+            jnp.concatenate([self.pull_back(sigma, gradient), self.smoothing_gradient(log_lam, point)]),
+            block_diag(point.curvature(directions, share) + bend, self.smoothing_curvature(point, share)),
+            self.rounding(point),
+        )
+
+    def information(self, sigma: Array, point: Deviance) -> tuple[Components, Float[Array, "g g"]]:
+        """The derivatives of σ² and Ω, and the expected Hessian in σ of the penalised deviance."""
+        zero = Components(jnp.zeros(()), jnp.zeros_like(point.variances.omega))
+        directions, of_penalty = self.differentiate(sigma, zero)
+        return directions, point.curvature(directions, 0.0) + of_penalty
+
+
+def covariance_of(information: Float[Array, "g g"]) -> Float[Array, "g g"]:
+    """V = 2 information⁻¹, without the directions that carry none."""
+    return 2 * pseudo_inverse(information, 1e-6 + 1e-13 * diagonal(information))
+
+
+def multiplier_sensitivity(point: Deviance) -> Sensitivity:
+    """For variances that came from no map: σ is one multiplier for the noise and one for each block of Ω."""
+    noise, omega, lam, _ = point.variances
+    unit = jnp.eye(1 + len(omega))
+    directions = Components(unit[0] * noise, unit[:, 1:, None, None] * omega)
+    covariance = covariance_of(point.curvature(directions, 0.0))
+    return Sensitivity(directions, covariance, jnp.zeros((len(lam), len(lam))), jnp.zeros_like(unit))

@@ -1,0 +1,77 @@
+"""The REML deviance, log|Σ| + log|H| − log|Δβ|₊ + Y'PY at η = 0, and its derivatives."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from jfmm.core.arrays import Array
+from jfmm.core.compress import Response
+from jfmm.core.linalg import block_sum, diagonal, diagonal_blocks, log_det, outer, pair_traces
+from jfmm.core.marginal import Marginal, marginal
+from jfmm.core.model import Components, Model, Variances
+
+
+class Deviance(NamedTuple):
+    """The deviance at one point, with what its derivatives share. Build it with `deviance`.
+
+    The curvatures mix the expected information E and the average information A, with `share` on A. A share
+    of 0 is E. A share of ½ is positive semi-definite, and takes safe steps from far away. A share of 2 is
+    close to the Hessian.
+    """
+
+    value: Float[Array, ""]
+    model: Model
+    variances: Variances
+    rest: Float[Array, ""]
+    marginal: Marginal
+    theta: Float[Array, " P"]
+    residual: Float[Array, "block row"]  # whitened
+    leverage: Float[Array, "block row row"]  # the diagonal blocks of the whitened hat matrix
+
+    def gradient(self) -> Components:
+        """In σ² and Ω. The latter is Σ_i (Z_i − C_i), with Z_i = U_i'Σ_i⁻¹U_i and C_i = E(u_iu_i' | Y)."""
+        noise, (root, U, _) = self.variances.noise, self.marginal.blocks
+        gap = jnp.eye(U.shape[1]) - outer(self.residual) - self.leverage
+        in_noise = jnp.sum(gap * (root @ root.mT)) + (self.model.spare_rows - self.rest / noise) / noise
+        return Components(in_noise, diagonal_blocks(block_sum(U, gap @ U), len(self.variances.omega)))
+
+    def curvature(self, directions: Components, share: Array) -> Float[Array, "g g"]:
+        """Along directions in σ² and Ω. In Ω it is Σ_i Z_i ⊗ Z_i at share 0, and Σ_i (2C_i − Z_i) ⊗ Z_i at 2."""
+        noise, (root, U, _) = self.variances.noise, self.marginal.blocks
+        weight = (1 - share) * jnp.eye(U.shape[1]) + share * outer(self.residual)
+        weight += jnp.where(share > 1, share, 0.0) * self.leverage
+        precision, weighted = root @ root.mT, weight @ U
+        mixed = diagonal_blocks(block_sum(weighted, precision @ U), len(self.variances.omega))
+        in_noise = jnp.sum(weight @ precision * precision)
+        in_noise += ((1 - share) * self.model.spare_rows + share * self.rest / noise) / noise**2
+        half = jnp.outer(jnp.tensordot(directions.omega, mixed, 3) + in_noise / 2 * directions.noise, directions.noise)
+        return pair_traces(directions.omega, U.mT @ weighted, U.mT @ U) + half + half.T
+
+    def smoothing_gradient(self) -> Float[Array, " p"]:
+        """In log λ."""
+        fit, penalised = self.marginal, self.model.penalised
+        return penalised @ (fit.penalty * (self.theta**2 + diagonal(fit.inverse)) - 1)
+
+    def smoothing_curvature(self, share: Array) -> Float[Array, "p p"]:
+        """In log λ. At share 2 it is the Hessian."""
+        fit, penalised = self.marginal, self.model.penalised
+        kept = jnp.eye(len(self.theta)) - fit.inverse * fit.penalty  # I − S
+        weight = (1 - share) * kept.T + share * jnp.outer(fit.penalty * self.theta, self.theta)
+        bend = jnp.where(share > 1, self.smoothing_gradient(), 0.0) * jnp.eye(len(penalised))
+        return penalised @ (weight * kept) @ penalised.T - bend
+
+
+def deviance(model: Model, response: Response, variances: Variances, restricted: bool = True) -> Deviance:
+    """The deviance in the inner units. Unless `restricted` it is the plain likelihood's, for λ = 0."""
+    variances = variances._replace(eta=None)
+    fit = marginal(model, variances)
+    theta, residual = fit.regress(response.blocks)
+    value = log_det(fit.blocks.root) + model.spare_rows * jnp.log(variances.noise)
+    value += jnp.sum(residual**2) + response.rest / variances.noise + fit.penalty @ theta**2
+    leverage = jnp.zeros_like(fit.blocks.root)
+    if restricted:
+        log_lam = jnp.log(jnp.where(variances.lam > 0, variances.lam, 1.0))
+        value += log_det(fit.root) - model.penalised.sum(axis=1) @ log_lam
+        leverage = fit.hat_factor @ fit.hat_factor.mT
+    return Deviance(value, model, variances, response.rest, fit, theta, residual, leverage)

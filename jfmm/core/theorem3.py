@@ -1,0 +1,104 @@
+"""The paper's Theorem 3: the first-order MSE, plus T1 + T2 + T3 for estimating σ.
+
+Everything is in whitened rows. There P is I − XX', and Σ and each ∂Σ*/∂σ_k are block-diagonal, so a product
+with any of them is linear in the number of subjects.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from jfmm.core.arrays import Array
+from jfmm.core.equations import score
+from jfmm.core.linalg import block_diagonal, block_sum, outer
+from jfmm.core.mse import Context, Formula, Target, Weights, first_order, take
+
+
+def jacobian(context: Context) -> Float[Array, "g g"]:
+    """D, the observed Jacobian of the estimating equations."""
+    variances, (directions, _, _, bend) = context.inner.variances, context.inner.sensitivity
+
+    def equations(noise: Array, omega: Array) -> Array:
+        moved = variances._replace(noise=noise, omega=omega)
+        return directions.dot(score(context.model, context.inner.response, moved))
+
+    _, linear = jax.linearize(equations, variances.noise, variances.omega)
+    return lax.map(lambda direction: linear(*direction), directions).T + bend
+
+
+def conditioning(context: Context) -> Float[Array, ""]:
+    """The least of D's eigenvalues in size, each relative to its expectation. Near 0, the theorem fails."""
+    D, V = lax.stop_gradient((jacobian(context), context.inner.sensitivity.covariance))
+    values, vectors = jnp.linalg.eigh(V)
+    root = vectors * jnp.sqrt(jnp.maximum(values, 0.0))
+    return jnp.abs(jnp.linalg.eigvalsh(root.T @ D @ root / 2)).min()
+
+
+def _slopes(context: Context) -> Float[Array, "g block row row"]:
+    """∂Σ*/∂σ."""
+    root, U, _ = context.fit.blocks
+    in_omega = U @ block_diagonal(context.star_directions())[:, None] @ U.mT
+    return in_omega + context.inner.sensitivity.directions.noise[:, None, None, None] * (root @ root.mT)
+
+
+def score_covariance(context: Context) -> Float[Array, "g g"]:
+    """Σ_w = (2 tr(G_iΣG_jΣ))_ij, from PΣP = Σ + YCY' with Y = (X, ΣX)."""
+    slopes, X, covariance = _slopes(context), context.fit.hat_factor, context.fit.true_covariance()
+    Y, identity = jnp.concatenate([X, covariance @ X], axis=-1), jnp.eye(X.shape[-1])
+    C = jnp.block([[block_sum(X, covariance @ X), -identity], [-identity, 0 * identity]])
+    small = lax.map(lambda slope: C @ block_sum(Y, slope @ Y), slopes)
+    traces = jnp.einsum("gnij,hnji->gh", slopes @ (covariance + 2 * Y @ C @ Y.mT), slopes @ covariance)
+    relative = context.inner.sensitivity.directions.noise / context.inner.variances.noise
+    return 2 * (traces + jnp.einsum("gab,hba->gh", small, small) + context.model.spare_rows * outer(relative))
+
+
+def theorem3(context: Context) -> Formula:
+    """With B = ∂c/∂σ, K = BD⁻¹, J = 2(G_kWθ~)' and A = (KJ + J'K')/2:
+
+    T1 = 2 tr((AΣ)²) + tr²(AΣ), T2 = tr(K'ΣK Σ_w), and T3 = 4 Σ_jl k_j'Σ(G_jΣG_l + G_lΣG_j)Σk_l.
+    """
+    fit, leading, slopes = context.fit, first_order(context), _slopes(context)
+    (_, U, W), X, covariance, S = fit.blocks, fit.hat_factor, fit.true_covariance(), context.shrinkage
+    inverse_D, Sigma_w = jnp.linalg.inv(jacobian(context)), score_covariance(context)
+    stars = block_diagonal(context.star_directions())
+
+    def project(columns: Array) -> Array:
+        return columns - X @ block_sum(X, columns)
+
+    def each_slope(vector: Array) -> Array:
+        return jnp.einsum("gnij,nj->nig", slopes, vector)
+
+    def inverse_slope(vector: Array) -> Array:
+        """The columns (∂H⁻¹/∂σ_k) vector."""
+        return fit.inverse @ block_sum(W, each_slope(W @ (fit.inverse @ vector)))
+
+    J = 2 * project(each_slope(W @ (S @ context.theta)))
+    JJ = block_sum(J, covariance @ J)
+
+    def weight_slopes(target: Target, weights: Weights) -> Float[Array, "block row g"]:
+        """B."""
+        own = jnp.einsum("jia,gab,jb->jig", take(U, target.block), stars, target.d)
+        own -= jnp.einsum("jgik,jk->jig", take(slopes.swapaxes(0, 1), target.block), weights.s)
+        own = jnp.zeros_like(J).at[target.block].add(own)
+        to_w, a = context.correction @ fit.inverse, weights.a
+        moved = inverse_slope(a)
+        if context.corrected:
+            moved += S @ moved + inverse_slope(S.T @ a)
+        return own - each_slope(W @ (to_w @ a)) + W @ (moved - to_w @ block_sum(W, own))
+
+    def formula(target: Target, weights: Weights) -> Array:
+        K = weight_slopes(target, weights) @ inverse_D
+        KK, JK = block_sum(K, covariance @ K), block_sum(J, covariance @ K)
+        t1 = jnp.sum(JK * JK.T) + jnp.sum(KK * JJ) + jnp.trace(JK) ** 2
+        m = project(covariance @ K)  # G_lΣk_j = P slope_l m_j
+
+        def crossed(pair: tuple[Array, Array]) -> Array:
+            slope, column = pair
+            return jnp.sum(project(slope @ m) * (covariance @ project(each_slope(column))))
+
+        matched = project(jnp.einsum("gnij,njg->ni", slopes, m)[..., None])
+        t3 = jnp.sum(matched * (covariance @ matched)) + lax.map(crossed, (slopes, m.transpose(2, 0, 1))).sum()
+        return leading(target, weights) + t1 + jnp.sum(KK * Sigma_w) + 4 * t3
+
+    return formula
