@@ -18,9 +18,17 @@ Kernel = Callable[[Any, Any, Any], Any]
 
 CPU_CHUNK = 8
 DEVICE_CHUNK = 512
+SMALL = 300_000  # numbers in a model whose fit takes well under a second, however it is compiled
 
-# The matrices are small, so handing parts of one product to other threads costs more than it saves.
-CPU_COMPILER_OPTIONS = {"xla_cpu_multi_thread_eigen": False, "xla_cpu_prefer_vector_width": 512}
+# The matrices are small, so XLA's threads and its libraries for large ones cost more than they save.
+CPU_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 
 
 def _trace_state() -> Any:
@@ -56,13 +64,31 @@ def map_replicates(function: Callable[[Any], Any], items: Any) -> Any:
     return lax.map(function, items, batch_size=None if on_cpu() else DEVICE_CHUNK)
 
 
-def compile_top_level(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, with the compiler options that only an outermost call may have."""
-    return jax.jit(function, compiler_options=CPU_COMPILER_OPTIONS if on_cpu() else None, **options)
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Those that this version of XLA knows."""
+
+    def known(name: str, value: Any) -> bool:
+        try:
+            jax.jit(lambda: (), compiler_options={name: value})()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in CPU_OPTIONS.items() if known(name, value)}
+
+
+def compile_top_level(function: Callable[..., Any], hasty: bool = False, **options: Any) -> Callable[..., Any]:
+    """`jax.jit`, with the compiler options that only an outermost call may have.
+
+    Hasty code compiles three times as fast and runs three times as slowly, which suits one small fit.
+    """
+    tuned = {**_cpu_options(), "xla_backend_optimization_level": 0 if hasty else 1} if on_cpu() else None
+    return jax.jit(function, compiler_options=tuned, **options)
 
 
 def in_threads(function: Callable[[Any], Any], items: range) -> list[Any]:
-    """`function` of each item, on all the cores. The first runs alone, so that it alone compiles."""
+    """`function` of each item, on all the cores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
@@ -79,7 +105,8 @@ def in_threads(function: Callable[[Any], Any], items: range) -> list[Any]:
 def run(kernel: Kernel, options: Hashable, shared: Any, item: Any, batched: bool) -> Any:
     """The kernel's result for one item, or for each along a leading axis if `batched`."""
     top_level = is_top_level()
-    compiled = _compiled(kernel, batched, top_level)
+    small = sum(np.size(leaf) for leaf in jax.tree.leaves(shared)) < SMALL
+    compiled = _compiled(kernel, batched, top_level, top_level and small and not batched)
     if not (batched and top_level):
         return compiled(options, shared, item)
 
@@ -96,13 +123,13 @@ def run(kernel: Kernel, options: Hashable, shared: Any, item: Any, batched: bool
 
 
 @functools.cache
-def _compiled(kernel: Kernel, batched: bool, top_level: bool) -> Callable[..., Any]:
+def _compiled(kernel: Kernel, batched: bool, top_level: bool, hasty: bool) -> Callable[..., Any]:
     def function(options: Hashable, shared: Any, item: Any) -> Any:
         single = functools.partial(kernel, options, shared)
         return map_replicates(single, item) if batched else single(item)
 
     function.__name__ = kernel.__name__
-    return (compile_top_level if top_level else jax.jit)(function, static_argnums=0)
+    return compile_top_level(function, hasty, static_argnums=0) if top_level else jax.jit(function, static_argnums=0)
 
 
 def to_device(tree: Any) -> Any:

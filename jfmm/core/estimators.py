@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from jfmm.core.arrays import Array
 from jfmm.core.covariance import RIDGE
 from jfmm.core.equations import eta_rule, moments, random_moment, score
-from jfmm.core.linalg import diagonal, inverse_cholesky
+from jfmm.core.linalg import diagonal, inverse_cholesky, join_diagonal
 from jfmm.core.marginal import marginal
 from jfmm.core.model import Components, Variances
 from jfmm.core.optimize import Local, Outcome, find_root, implicit, minimize, trust_derivatives
@@ -75,8 +74,7 @@ def by_equations(problem: Problem, eta: Array | None, search: Search) -> Estimat
         x = minimize(problem.objective, start[:size], search.optimizer).x
         point = problem.deviance(problem.variances(x))
         log_eta = jnp.log(eta_rule(model, response, point.variances)) if eta is None else start[size:]
-        information = problem.information(problem.split(x)[0], point)[1]
-        information = block_diag(information, problem.smoothing_curvature(point, 0.0), jnp.eye(len(log_eta)))
+        information = join_diagonal(problem.objective(x, False).hessian, jnp.eye(len(log_eta)))
         whiten = inverse_cholesky(information + 0.1 * jnp.eye(len(start)))
         x = jnp.concatenate([x, log_eta])
         outcome = find_root(lambda x: whiten @ equations(x), x, search.optimizer, search.max_steps)
@@ -101,14 +99,15 @@ def _conclude(
     x = trust_derivatives(outcome.x, converged)
     sigma, variances = problem.split(x)[0], variances_at(x)
     point = problem.deviance(variances)
-    directions, information = problem.information(sigma, point)
-    bend = problem.differentiate(sigma, gradient_at(point))[1]
-    sensitivity = Sensitivity(directions, covariance_of(information), _log_lam_covariance(problem, point), -bend)
+    directions, bend, of_penalty = problem.differentiate(sigma, gradient_at(point))
+    information = point.curvature(directions, 0.0) + of_penalty
+    covariances = covariance_of(information), _log_lam_covariance(problem, point)
+    sensitivity = Sensitivity(directions, *covariances, -bend - of_penalty)
     collapsed = diagonal(information) < NO_INFORMATION
     flag = jnp.where(collapsed[1:].any(), Status.ZERO_VARIANCE, Status.CONVERGED)
     flag = jnp.where(collapsed[0] | (variances.noise < 2 * NOISE_FLOOR), Status.NOISE_FLOOR, flag)
     status = jnp.where(converged, flag, outcome.status)
-    return Estimate(variances, point, problem.components(sigma)[1], sensitivity, status, outcome.steps)
+    return Estimate(variances, point, problem.penalty(sigma), sensitivity, status, outcome.steps)
 
 
 def _log_lam_covariance(problem: Problem, point: Deviance) -> Float[Array, "p p"]:

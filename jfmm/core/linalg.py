@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
@@ -11,10 +12,13 @@ from jfmm.core.arrays import Array
 @jax.custom_jvp
 def inverse_cholesky(matrix: Float[Array, "*block k k"]) -> Float[Array, "*block k k"]:
     """L⁻¹, where LL' is the matrix and L is lower triangular. NaN unless the matrix is positive definite."""
-    if matrix.ndim == 3 and matrix.shape[-1] <= 16 and jax.default_backend() == "cpu":
+    size, on_cpu = matrix.shape[-1], jax.default_backend() == "cpu"
+    if on_cpu and matrix.ndim == 3 and size <= 16:
         return _eliminate(matrix)
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
+    if on_cpu and matrix.ndim == 2 and size < 128:
+        return _invert_in_panels(factor)
+    identity = jnp.broadcast_to(jnp.eye(size), matrix.shape)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
@@ -45,6 +49,16 @@ def _eliminate(matrices: Float[Array, "block k k"]) -> Float[Array, "block k k"]
     return (unit_inverse * lax.rsqrt(diagonal(work.transpose(2, 0, 1)).T)[:, None]).transpose(2, 0, 1)
 
 
+def _invert_in_panels(factor: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """OpenBLAS wakes its threads for a right-hand side of 1024 entries, which can triple a small fit's time."""
+    size = len(factor)
+    panels = -(-size // (1023 // size))
+    width = -(-size // panels)
+    rows = np.eye(panels * width, size).reshape(panels, width, size)
+    factors = jnp.broadcast_to(factor, (panels, size, size))
+    return lax.linalg.triangular_solve(factors, rows, left_side=False, lower=True).reshape(-1, size)[:size]
+
+
 def diagonal(matrix: Float[Array, "*block k k"]) -> Float[Array, "*block k"]:
     """The diagonal as a strided slice, which compiles to less than `jnp.diagonal`."""
     size = matrix.shape[-1]
@@ -65,10 +79,19 @@ def block_sum(a: Float[Array, "block k m"], b: Float[Array, "block k n"]) -> Flo
     return a.reshape(-1, a.shape[-1]).T @ b.reshape(-1, b.shape[-1])
 
 
+def weighted_sum(weights: Float[Array, "block k"], rows: Float[Array, "block k m"]) -> Float[Array, " m"]:
+    """Σ_i rows_i'weights_i. As one long product it would compile to a strided loop, ten times slower."""
+    return (weights[:, None] @ rows).sum(axis=(0, 1))
+
+
 def block_diagonal(blocks: Float[Array, "*batch q L L"]) -> Float[Array, "*batch r r"]:
     *batch, q, size, _ = blocks.shape
     spread = blocks[..., :, :, None, :] * jnp.eye(q)[:, None, :, None]
     return spread.reshape(*batch, q * size, q * size)
+
+
+def join_diagonal(first: Float[Array, "m m"], second: Float[Array, "n n"]) -> Float[Array, "m+n m+n"]:
+    return jnp.pad(first, (0, len(second))) + jnp.pad(second, (len(first), 0))
 
 
 def diagonal_blocks(matrix: Float[Array, "*batch r r"], q: int) -> Float[Array, "*batch q L L"]:
@@ -84,7 +107,7 @@ def pair_traces(
     shape = (-1, q, size, q, size)
     products = jnp.einsum("nkalc,nkbld->kablcd", left.reshape(shape), right.reshape(shape))
     flat = directions.reshape(g, q * size**2)
-    return flat @ products.reshape(q * size**2, -1) @ flat.T
+    return flat @ (products.reshape(q * size**2, -1) @ flat.T)
 
 
 def pseudo_inverse(matrix: Float[Array, "g g"], floor: Array) -> Float[Array, "g g"]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jfmm.core.arrays import Array
-from jfmm.core.linalg import block_diagonal, block_sum, diagonal, inverse_cholesky
+from jfmm.core.linalg import block_diagonal, block_sum, diagonal, inverse_cholesky, weighted_sum
 from jfmm.core.model import Model, Variances
 
 
@@ -43,7 +43,7 @@ class Marginal(NamedTuple):
     def regress(self, y: Float[Array, "block row"]) -> tuple[Float[Array, " P"], Float[Array, "block row"]]:
         """θ~, and the whitened residual T(y − Wθ~)."""
         y = self.blocks.apply(y)
-        theta = (self.root @ jnp.tensordot(y, self.blocks.W, 2)) @ self.root
+        theta = (self.root @ weighted_sum(y, self.blocks.W)) @ self.root
         return theta, y - self.blocks.W @ theta
 
     def scores(self, residual: Float[Array, "block row"]) -> Float[Array, "block r"]:

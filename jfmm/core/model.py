@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jfmm.core.arrays import Array, as_floats, is_traced, namespace, resize
 from jfmm.core.basis import Spline
 from jfmm.core.compress import Response
+from jfmm.core.linalg import weighted_sum
 
 
 @jax.tree_util.register_dataclass
@@ -109,7 +110,7 @@ class Model(NamedTuple):
 
     def detrend(self, response: Response) -> tuple[Response, Float[Array, " P"]]:
         """The response less its least-squares straight lines, so that an offset costs no digits."""
-        line = self.line_inverse @ jnp.tensordot(response.blocks, self.W, 2)
+        line = self.line_inverse @ weighted_sum(response.blocks, self.W)
         return response._replace(blocks=response.blocks - self.W @ line), line
 
 

@@ -5,13 +5,12 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from jfmm.core.arrays import Array
 from jfmm.core.compress import Response
 from jfmm.core.covariance import RIDGE, Covariance
-from jfmm.core.linalg import diagonal, pseudo_inverse
+from jfmm.core.linalg import diagonal, join_diagonal, pseudo_inverse
 from jfmm.core.model import Components, Model, Variances
 from jfmm.core.optimize import Local
 from jfmm.core.reml import Deviance, deviance
@@ -53,37 +52,37 @@ class Problem:
         g = len(self.sigma_start)
         return x[:g], x[g : g + len(self.log_lam_start)]
 
-    def components(self, sigma: Array) -> tuple[Components, Float[Array, ""]]:
-        """σ² and Ω, and the covariance's penalty."""
-        curves, basis = jnp.split(sigma[1:], len(self.model.units.eta)), self.model.basis
-        omega = jnp.stack([self.covariance._omega(curve, basis) for curve in curves])
-        penalty = sum(self.covariance._penalty(curve, basis) for curve in curves)
-        return Components(NOISE_FLOOR + jnp.exp(sigma[0]), omega), penalty
+    def components(self, sigma: Array) -> Components:
+        """σ² and Ω."""
+        omega = [self.covariance._omega(curve, self.model.basis) for curve in self._curves(sigma)]
+        return Components(NOISE_FLOOR + jnp.exp(sigma[0]), jnp.stack(omega))
+
+    def penalty(self, sigma: Array) -> Float[Array, ""]:
+        return sum(self.covariance._penalty(curve, self.model.basis) for curve in self._curves(sigma))
+
+    def _curves(self, sigma: Array) -> list[Array]:
+        size = (len(sigma) - 1) // len(self.model.units.eta)
+        return [sigma[start : start + size] for start in range(1, len(sigma), size)]
 
     def variances(self, x: Array) -> Variances:
         sigma, log_lam = self.split(x)
-        return Variances(*self.components(sigma)[0], jnp.exp(log_lam) if self.lam is None else self.lam)
+        return Variances(*self.components(sigma), jnp.exp(log_lam) if self.lam is None else self.lam)
 
     def deviance(self, variances: Variances) -> Deviance:
         return deviance(self.model, self.response, variances, self.restricted)
 
     def pull_back(self, sigma: Array, gradient: Components) -> Float[Array, " g"]:
         """A gradient in σ² and Ω as one in σ, with the penalty's added."""
+        return jax.grad(lambda sigma: self.components(sigma).dot(gradient) + self.penalty(sigma))(sigma)
 
-        def linear(sigma: Array) -> Array:
-            components, penalty = self.components(sigma)
-            return components.dot(gradient) + penalty
+    def differentiate(self, sigma: Array, gradient: Components) -> tuple[Components, Array, Array]:
+        """The derivatives of σ² and Ω, their Hessian weighted by `gradient`, and the penalty's Hessian."""
 
-        return jax.grad(linear)(sigma)
+        def first(sigma: Array) -> tuple[Components, Array, Array]:
+            components, pull_back = jax.vjp(self.components, sigma)
+            return components, *pull_back(gradient), jax.grad(self.penalty)(sigma)
 
-    def differentiate(self, sigma: Array, gradient: Components) -> tuple[Components, Float[Array, "g g"]]:
-        """The derivatives of σ² and Ω, and the Jacobian of `pull_back`, in one forward pass."""
-
-        def along(direction: Array) -> tuple[Components, Array]:
-            both = lambda sigma: (self.components(sigma)[0], self.pull_back(sigma, gradient))  # noqa: E731
-            return jax.jvp(both, (sigma,), (direction,))[1]
-
-        return jax.vmap(along)(jnp.eye(len(sigma)))
+        return jax.vmap(lambda direction: jax.jvp(first, (sigma,), (direction,))[1])(jnp.eye(len(sigma)))
 
     def smoothing_gradient(self, log_lam: Array, point: Deviance) -> Array:
         return point.smoothing_gradient() + 2 * RIDGE * log_lam if self.lam is None else log_lam
@@ -101,19 +100,14 @@ class Problem:
         """The penalised deviance."""
         (sigma, log_lam), point = self.split(x), self.deviance(self.variances(x))
         gradient, share = point.gradient(), jnp.where(near, 2.0, 0.5)
-        directions, bend = self.differentiate(sigma, jax.tree.map(lambda leaf: leaf * near, gradient))
+        directions, bend, of_penalty = self.differentiate(sigma, gradient)
+        in_sigma = point.curvature(directions, share) + jnp.where(near, bend, 0.0) + of_penalty
         return Local(
-            point.value + self.components(sigma)[1] + RIDGE * log_lam @ log_lam,
+            point.value + self.penalty(sigma) + RIDGE * log_lam @ log_lam,
             jnp.concatenate([self.pull_back(sigma, gradient), self.smoothing_gradient(log_lam, point)]),
-            block_diag(point.curvature(directions, share) + bend, self.smoothing_curvature(point, share)),
+            join_diagonal(in_sigma, self.smoothing_curvature(point, share)),
             self.rounding(point),
         )
-
-    def information(self, sigma: Array, point: Deviance) -> tuple[Components, Float[Array, "g g"]]:
-        """The derivatives of σ² and Ω, and the expected Hessian in σ of the penalised deviance."""
-        zero = Components(jnp.zeros(()), jnp.zeros_like(point.variances.omega))
-        directions, of_penalty = self.differentiate(sigma, zero)
-        return directions, point.curvature(directions, 0.0) + of_penalty
 
 
 def covariance_of(information: Float[Array, "g g"]) -> Float[Array, "g g"]:
