@@ -14,7 +14,7 @@ from jfmm.core.arrays import STATIC, Array, as_floats, namespace, require_float6
 from jfmm.core.basis import BSpline, Rotation, distinct_times, orthonormal
 from jfmm.core.compress import Compression, Response, compress
 from jfmm.core.model import Model, Units
-from jfmm.core.targets import Targets
+from jfmm.core.targets import History, Targets
 
 
 
@@ -209,6 +209,15 @@ class Design:
         has_population = namespace(z) is not np or not np.all(np.any(z != 0, axis=1))
         return Targets(fixed, self._columns.random(time, z, derivative)[:, None], block[:, None], None, has_population)
 
+    def _history(
+        self, time: Array, block: Array, x: Array, z: Array, y: Array, weights: Array, fitted: Array
+    ) -> History:
+        """All that is known of some subjects, numbered from 0 in `block`. `fitted` is their place here, or -1."""
+        compression, U, W = compress(block, self._columns.random(time, z), self._columns.fixed(time, x), weights)
+        # Rows outside the subjects' blocks say nothing of α. Full blocks make one shape for any history.
+        blocks = (resize(array[: len(fitted)], U.shape[2], axis=1) for array in (U, W, compression.apply(y).blocks))
+        return History(next(blocks), next(blocks), next(blocks), fitted)
+
     def _response(self, y: Any) -> Response:
         require_float64()
         y = as_floats(y, "y")
@@ -227,7 +236,7 @@ class Design:
 
     @functools.cached_property
     def _padded(self) -> Model:
-        return jax.device_put(self._model.padded(batch.capacity(len(self._model.U))))
+        return self._model.padded(batch.capacity(len(self._model.U)))
 
     @functools.cached_property
     def _index(self) -> dict[Any, int]:

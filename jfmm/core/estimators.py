@@ -37,7 +37,6 @@ class Search(NamedTuple):
 class Estimate(NamedTuple):
     variances: Variances
     point: Deviance
-    penalty: Float[Array, ""]
     sensitivity: Sensitivity
     status: Array
     steps: Array
@@ -107,7 +106,7 @@ def _conclude(
     flag = jnp.where(collapsed[1:].any(), Status.ZERO_VARIANCE, Status.CONVERGED)
     flag = jnp.where(collapsed[0] | (variances.noise < 2 * NOISE_FLOOR), Status.NOISE_FLOOR, flag)
     status = jnp.where(converged, flag, outcome.status)
-    return Estimate(variances, point, problem.penalty(sigma), sensitivity, status, outcome.steps)
+    return Estimate(variances, point, sensitivity, status, outcome.steps)
 
 
 def _log_lam_covariance(problem: Problem, point: Deviance) -> Float[Array, "p p"]:
@@ -157,7 +156,7 @@ def by_em(problem: Problem, eta: Array | None, search: Search, start: Components
     variances = jax.tree.map(_no_derivative, variances)
     point = problem.deviance(variances)
     sensitivity = multiplier_sensitivity(point)._replace(log_lam_covariance=_log_lam_covariance(problem, point))
-    return Estimate(variances, point, jnp.zeros(()), sensitivity, status, steps)
+    return Estimate(variances, point, sensitivity, status, steps)
 
 
 @jax.custom_jvp

@@ -74,6 +74,12 @@ def outer(vectors: Float[Array, "*block k"]) -> Float[Array, "*block k k"]:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def transform(matrix: Float[Array, "*batch m k"], covariance: Float[Array, "*batch k k"]) -> Array:
+    """MCM', exactly symmetric."""
+    product = matrix @ covariance @ matrix.mT
+    return (product + product.mT) / 2
+
+
 def block_sum(a: Float[Array, "block k m"], b: Float[Array, "block k n"]) -> Float[Array, "m n"]:
     """Σ_i a_i'b_i."""
     return a.reshape(-1, a.shape[-1]).T @ b.reshape(-1, b.shape[-1])

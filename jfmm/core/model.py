@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jfmm.core.arrays import Array, as_floats, is_traced, namespace, resize
 from jfmm.core.basis import Spline
 from jfmm.core.compress import Response
-from jfmm.core.linalg import weighted_sum
+from jfmm.core.linalg import transform, weighted_sum
 
 
 @jax.tree_util.register_dataclass
@@ -72,14 +72,12 @@ class Units(NamedTuple):
     log_det_penalty: Float[Array, " p"]  # the part of log|Δβ|₊ that λ leaves out, in the user's units
 
     def inward(self, parameters: Parameters) -> Variances:
-        omega = self.alpha_inverse @ parameters.omega @ self.alpha_inverse.mT
-        lam, eta = parameters.lam * self.lam, parameters.eta * self.eta
-        return Variances(parameters.noise_variance, (omega + omega.mT) / 2, lam, eta)
+        omega = transform(self.alpha_inverse, parameters.omega)
+        return Variances(parameters.noise_variance, omega, parameters.lam * self.lam, parameters.eta * self.eta)
 
     def outward(self, variances: Variances) -> Parameters:
-        omega = self.alpha @ variances.omega @ self.alpha.mT
         eta = jnp.zeros_like(self.eta) if variances.eta is None else variances.eta / self.eta
-        return Parameters(variances.noise, (omega + omega.mT) / 2, variances.lam / self.lam, eta)
+        return Parameters(variances.noise, transform(self.alpha, variances.omega), variances.lam / self.lam, eta)
 
 
 class Model(NamedTuple):

@@ -50,7 +50,7 @@ class Inner(NamedTuple):
     response: Response  # less its straight lines
     line: Float[Array, " P"]  # their part of θ
     sensitivity: Sensitivity
-    deviance: Float[Array, ""]  # with the covariance's penalty
+    deviance: Float[Array, ""] | None  # only a fresh fit has it
 
 
 @jax.tree_util.register_dataclass

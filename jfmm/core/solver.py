@@ -153,7 +153,7 @@ def _evaluate(_: None, model: Model, item: tuple[Response, Parameters]) -> Solut
     (response, line), variances = model.detrend(item[0]), model.units.inward(item[1])
     point = deviance(model, response, variances)
     status = jnp.where(jnp.isfinite(point.value + variances.eta.sum()), Status.CONVERGED, Status.INVALID_DATA)
-    found = Estimate(variances, point, jnp.zeros(()), multiplier_sensitivity(point), status, jnp.array(0))
+    found = Estimate(variances, point, multiplier_sensitivity(point), status, jnp.array(0))
     return _report(model, response, line, found, 1.0)
 
 
@@ -166,7 +166,7 @@ def _report(model: Model, response: Response, line: Array, found: Estimate, scal
     alpha = (fit.scores(residual) @ fit.omega_star * jnp.sqrt(scale)).reshape(-1, *model.units.alpha.shape[:2])
     variances = found.variances.rescale(scale)
     directions = jax.tree.map(lambda leaf: leaf * scale, found.sensitivity.directions)
-    value = found.point.value + found.penalty + model.n_rows * jnp.log(scale)
+    value = found.point.value + model.n_rows * jnp.log(scale)
     return Solution(
         model.units.outward(variances),
         model.units.theta @ (line + theta * jnp.sqrt(scale)),

@@ -1,0 +1,136 @@
+"""`fit` and `load`: the two ways to get a `Fit`."""
+
+import os
+import sys
+from types import FrameType, ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from jfmm.analysis import store
+from jfmm.analysis.curves import require_in_domain
+from jfmm.analysis.formula import outer_names
+from jfmm.analysis.result import Fit
+from jfmm.analysis.schema import Rows, Schema, Terms, learn
+from jfmm.analysis.summary import outcome
+from jfmm.core import checks
+from jfmm.core.basis import BSpline
+from jfmm.core.covariance import Covariance
+from jfmm.core.design import Design, default_bases
+from jfmm.core.record import to_record
+from jfmm.core.solution import Status
+from jfmm.core.solver import solve
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    subject: Any,
+    time: Any,
+    random: str = "~ 1",
+    constant: str | None = None,
+    fixed_size: int | None = None,
+    random_size: int | None = None,
+    domain: Any = None,
+    periodic: bool = False,
+    weights: Any = None,
+    missing: str = "drop",
+    covariance: str | Covariance | None = None,
+    method: str = "reml",
+    optimizer: Any = None,
+    lam: Any = None,
+    eta: Any = None,
+    max_steps: int | None = None,
+) -> Fit:
+    """Fit a functional linear mixed model. Every term of the formula, the intercept too, gets a curve in time.
+
+    The last six arguments are those of `solve`.
+
+    Args:
+        formula: Such as `"y ~ group + np.log(dose)"`. It is evaluated as Python, so never pass untrusted text.
+        data: A pandas or Polars data frame, or a dict of arrays, with one row for each measurement.
+        subject: The column of subjects' ids.
+        time: The column of times: numbers, dates, datetimes or timedeltas.
+        random: The terms that get a curve for each subject.
+        constant: The terms whose coefficient does not change with time, such as `"~ age"`.
+        fixed_size: The number of B-splines in a coefficient curve. The default is up to 20.
+        random_size: The number in a subject's curve. The default is 8 to 16, by the rows a subject has.
+        domain: `(start, end)`. The default is the range of the times; a wider one allows forecasts.
+        periodic: Whether the curves repeat. `domain` is then one period.
+        weights: A column's name, or an array. A row's noise variance is σ² over its weight.
+        missing: "drop" leaves out rows with a missing value, and warns. "raise" refuses them.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> data = {"id": np.repeat(np.arange(40), 5), "t": rng.uniform(size=200)}
+        >>> data["y"] = np.sin(6 * data["t"]) + rng.normal(size=40)[data["id"]] + 0.3 * rng.normal(size=200)
+        >>> list(fit("y ~ 1", data, subject="id", time="t").predict({"id": 3, "t": [0.2, 0.5]}))
+        ['estimate', 'se', 'lower', 'upper']
+    """
+    terms = Terms(formula, random, constant)
+    schema, rows = learn(terms, data, subject, time, weights, missing, _callers_functions(terms, sys._getframe(1)))
+    ends = None if domain is None else schema.time.encode_argument(domain)
+    counts = np.bincount(pd.factorize(rows.subject)[0])
+    bases = default_bases(rows.time, counts, fixed_size, random_size, ends, periodic)
+    require_in_domain(rows.time, bases[0].domain, periodic, schema.time)
+    options: dict[str, Any] = {"covariance": covariance, "method": method, "optimizer": optimizer}
+    options |= {"lam": lam, "eta": eta, "max_steps": max_steps}
+    design = _design(schema, rows, bases)
+    with jax.enable_x64(True):
+        solution = solve(design, rows.y, **options)
+        if (status := int(solution.status)) == Status.INVALID_DATA:
+            raise ValueError(
+                f"The response {schema.names('y')[0]!r} has no variation around straight lines in time, so "
+                "there is nothing to fit. Check that no term repeats it."
+            )
+        if status >= Status.NOISE_FLOOR:
+            checks.warn(outcome(solution))
+        return Fit(schema, rows, design, to_record(design, solution), options)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a file that `Fit.save` wrote. No code in the file is run."""
+    with jax.enable_x64(True):
+        try:
+            saved = store.read(path)
+            design = _design(saved.schema, saved.rows, saved.bases)
+            loaded = Fit(saved.schema, saved.rows, design, saved.record, saved.options)
+            # The deviance's own rounding grows as the noise vanishes.
+            slack = 1e-6 if loaded.noise_sd > 1e-3 * np.std(saved.rows.y) else 1e-3  # type: ignore[arg-type]
+            matches = abs(loaded._deviance() - saved.deviance) <= slack * design.n_rows
+        except (KeyError, IndexError, TypeError, AttributeError) as error:
+            raise ValueError(f"{path} is damaged: a part is missing or has the wrong form ({error!r}).") from error
+    if not matches:
+        raise ValueError(f"{path} is damaged: its estimates do not belong to its data.")
+    if not loaded.converged:
+        checks.warn(outcome(loaded.solution))
+    return loaded
+
+
+def _design(schema: Schema, rows: Rows, bases: tuple[BSpline, BSpline]) -> Design:
+    return Design.from_arrays(
+        rows.time,
+        rows.subject,
+        rows.x,
+        rows.z,
+        fixed_basis=bases[0],
+        random_basis=bases[1],
+        weights=rows.weights,
+        constant=schema.constant_columns,
+        names=schema.names("x"),
+    )
+
+
+def _callers_functions(terms: Terms, caller: FrameType) -> dict[str, Any]:
+    """The caller's own functions and modules that the formula uses. A variable never stands in for a column."""
+    scope = {**caller.f_globals, **caller.f_locals}
+    found = {name: scope[name] for name in outer_names(terms.all) if name in scope}
+    return {
+        name: value
+        for name, value in found.items()
+        if (callable(value) or isinstance(value, ModuleType)) and value is not TRANSFORMS.get(name)
+    }

@@ -1,0 +1,121 @@
+"""Tests that a term's curve is zero, or constant."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jfmm.analysis import formula, frames
+from jfmm.analysis.curves import Curves, Points
+from jfmm.analysis.schema import Rows, Schema
+from jfmm.core import checks, solver
+from jfmm.core.arrays import Array
+from jfmm.core.design import Design
+from jfmm.core.predictor import predict
+from jfmm.core.solution import Solution
+
+
+@dataclasses.dataclass(frozen=True)
+class TestResult:
+    """The result of `Fit.test`.
+
+    Attributes:
+        statistic: For the bootstrap, the curves' mean squared z-score over time. Else twice the log ratio.
+        p_value: The chance of so large a statistic, were the null true.
+        degrees_of_freedom: Of the likelihood-ratio test's chi-square, and None for the bootstrap.
+    """
+
+    statistic: float
+    p_value: float
+    degrees_of_freedom: int | None = None
+
+
+def columns_of_term(schema: Schema, name: str) -> list[int]:
+    """The columns of x that a name stands for: a term, the column inside C(), or one level."""
+    choices = {column: [j] for j, column in enumerate(schema.names("x"))}
+    for term, columns in schema.term_columns.items():
+        plain = ":".join(formula.marked_categorical(factor) or factor.expr for factor in term.factors)
+        choices = {plain: columns, **choices, str(term): columns, **({} if term.degree else {"Intercept": columns})}
+    if name not in choices:
+        raise ValueError(f"The model has no term {name!r}. {frames.suggest(name, choices)}")
+    return choices[name]
+
+
+def bootstrap(
+    curves: Curves, rows: Rows, columns: list[int], null: str, options: Mapping[str, Any], replicates: int, seed: int
+) -> TestResult:
+    """Refit responses drawn from the fitted model, with the null imposed on its mean.
+
+    The variances are the full fit's. Those of a null fit would grow with the effect, and cost power.
+    """
+    if not isinstance(replicates, int | np.integer) or replicates < 19:
+        raise ValueError(f"replicates must be an integer of at least 19, not {replicates!r}.")
+    design, solution, size = curves.design, curves.solution, 25
+    grid = np.quantile(rows.time, (np.arange(size) + 0.5) / size)
+    points = Points(np.tile(grid, len(columns)), np.repeat(np.eye(rows.x.shape[1])[columns], size, axis=0))
+    departure = np.eye(size) - (null == "constant") / size
+    targets = curves.targets(points)._combined(np.kron(np.eye(len(columns)), departure), None)
+    targets = dataclasses.replace(targets, _has_population=False)  # no interval is taken, so skip Student's t
+
+    def statistic(solution: Solution) -> Array:
+        found = predict(design, solution, targets)
+        return np.mean(np.asarray(found.estimate) ** 2 / np.maximum(np.asarray(found.mse), 1e-300), axis=-1)
+
+    coefficients = design.fixed_basis(rows.time) @ solution.theta.T
+    removed = coefficients[:, columns]
+    if null == "constant":
+        removed = removed - (design.fixed_basis(grid) @ solution.theta[columns].T).mean(axis=0)
+    # The intercept's curve keeps what the term adds to the average row, unless it is itself under test.
+    origin = design._columns.origin[columns]
+    mean = np.sum(rows.x * coefficients, axis=1) - np.sum((rows.x[:, columns] - origin) * removed, axis=1)
+
+    observed, rng, extreme, failed = float(statistic(solution)), np.random.default_rng(seed), 0, 0
+    chunk = max(8, min(512, 10_000_000 // design.n_rows))
+    for start in range(0, replicates, chunk):
+        y = mean + _draw_deviations(design, solution, rows, rng, min(chunk, replicates - start))
+        refits = solver.solve(design, y, **options)
+        extreme += int(np.sum(~(statistic(refits) < observed)))  # NaN counts against rejecting
+        failed += int(np.sum(~np.asarray(refits.converged)))
+    if failed:
+        checks.warn(f"{failed} of {replicates} bootstrap fits did not converge, so the p-value is uncertain.")
+    return TestResult(observed, (1 + extreme) / (1 + replicates))
+
+
+def _draw_deviations(design: Design, solution: Solution, rows: Rows, rng: np.random.Generator, count: int) -> Array:
+    subject = [design._index[label] for label in rows.subject]  # type: ignore[union-attr]
+    deviations = rng.normal(size=(count, len(subject))) * np.sqrt(solution.parameters.noise_variance / rows.weights)
+    for z, omega in zip(np.transpose(rows.z), solution.parameters.omega):  # type: ignore[arg-type]
+        values, vectors = np.linalg.eigh(omega)
+        root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+        for loading in (z[:, None] * design.random_basis(rows.time) @ root).T:
+            deviations += rng.normal(size=(count, design.n_subjects))[:, subject] * loading
+    return deviations
+
+
+def likelihood_ratio(
+    design: Design, rows: Rows, constant: list[int], columns: list[int], null: str, covariance: Any
+) -> TestResult:
+    """The paper's test: two maximum-likelihood fits with unpenalised B-splines."""
+    if not design._full_rank:
+        raise ValueError('method="lrt" needs data that determine every coefficient. Fit with a smaller fixed_size.')
+    kept = [j for j in range(rows.x.shape[1]) if null == "constant" or j not in columns]
+    if not kept:
+        raise ValueError('method="lrt" needs a term besides the one under test. Use method="bootstrap".')
+    reduced = Design.from_arrays(
+        rows.time,
+        rows.subject,
+        rows.x[:, kept],
+        rows.z,
+        fixed_basis=design.fixed_basis,
+        random_basis=design.random_basis,
+        weights=rows.weights,
+        constant=[i for i, j in enumerate(kept) if j in constant + columns],
+    )
+    fits = [solver.estimate(each, rows.y, covariance, "likelihood", None, 0.0, None, None) for each in (reduced, design)]
+    if not all(fit.converged for fit in fits):
+        checks.warn("A maximum-likelihood fit did not converge, so the likelihood ratio is not reliable.")
+    statistic = max(float(fits[0]._inner.deviance) - float(fits[1]._inner.deviance), 0.0)  # type: ignore[arg-type]
+    degrees = design._model.W.shape[2] - reduced._model.W.shape[2]
+    return TestResult(statistic, float(chdtrc(degrees, statistic)), degrees)
