@@ -29,7 +29,9 @@ def write_archive(path: str | os.PathLike[str], header: Mapping[str, Any], array
         partial.unlink(missing_ok=True)
 
 
-def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_archive(
+    path: str | os.PathLike[str], kind: str, version: int
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays of an archive whose header says `"format": kind`, up to `version`."""
     with open(path, "rb") as file:
         try:
@@ -37,7 +39,16 @@ def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> tuple
                 arrays = {name: archive[name] for name in archive.files}
             header = json.loads(bytes(arrays.pop("header")))
             found, newer = header["format"], header["version"] > version
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, KeyError, TypeError, ValueError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            RuntimeError,
+            KeyError,
+            TypeError,
+            ValueError,
+        ) as error:
             raise ValueError(f"{path} is not a {kind} file, or is cut off or damaged.") from error
     if found != kind:
         raise ValueError(f"{path} is not a {kind} file: it holds a {found}.")

@@ -39,7 +39,14 @@ class Estimates(NamedTuple):
 
     def frame(self, quantile: Array) -> pd.DataFrame:
         estimate, se = self.estimate, np.sqrt(self.mse)
-        return pd.DataFrame({"estimate": estimate, "se": se, "lower": estimate - quantile * se, "upper": estimate + quantile * se})
+        return pd.DataFrame(
+            {
+                "estimate": estimate,
+                "se": se,
+                "lower": estimate - quantile * se,
+                "upper": estimate + quantile * se,
+            }
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,13 +61,17 @@ class Curves:
     history: History | None = None
 
     def at(self, points: Points) -> Estimates:
-        chunks = [self._predict(self.targets(points.take(rows))) for rows in self._chunks(len(points.time), 1)]
+        chunks = [
+            self._predict(self.targets(points.take(rows))) for rows in self._chunks(len(points.time), 1)
+        ]
         return Estimates(*map(np.concatenate, zip(*chunks)))
 
     def sums(self, points: Points, weights: Array) -> Estimates:
         return self._predict(self.targets(points)._combined(weights, points.subject))
 
-    def table(self, points: Points, level: float, simultaneous: bool, added_variance: Array = 0.0) -> pd.DataFrame:
+    def table(
+        self, points: Points, level: float, simultaneous: bool, added_variance: Array = 0.0
+    ) -> pd.DataFrame:
         found = self.at(points)
         quantile = two_sided(level, found.degrees)
         if simultaneous:
@@ -98,10 +109,15 @@ class Curves:
         _, first, curve = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         lengths = []
         for rows in self._chunks(len(first), len(grid)):
-            along = points.take(np.repeat(first[rows], len(grid)))._replace(time=np.tile(grid, len(first[rows])))
+            along = points.take(np.repeat(first[rows], len(grid)))._replace(
+                time=np.tile(grid, len(first[rows]))
+            )
             targets, place = self.targets(along), np.arange(len(along.time)).reshape(-1, len(grid))
             left, right = place[:, :-1].ravel(), place[:, 1:].ravel()
-            se, step = np.sqrt(self._predict(targets).mse), self._predict(targets._differences(left, right)).mse
+            se, step = (
+                np.sqrt(self._predict(targets).mse),
+                self._predict(targets._differences(left, right)).mse,
+            )
             chords = (step - (se[left] - se[right]) ** 2) / np.maximum(se[left] * se[right], 1e-300)
             angles = 2 * np.arcsin(np.sqrt(np.clip(chords, 0, 4)) / 2)
             lengths.append(angles.reshape(-1, len(grid) - 1).sum(axis=1))
@@ -141,12 +157,19 @@ def locate(design: Design, fitted: Rows, rows: Rows, visits: Rows | None) -> tup
     subject, block, history = _numbers(rows.subject, number), in_fit, None
     if visits is not None and (new := _numbers(visits.subject, number) >= 0).any():
         old = _numbers(fitted.subject, number) >= 0
-        time, who, x, z, y, weights = (np.concatenate([a[old], b[new]]) for a, b in zip(fitted[2:], visits[2:]))
+        time, who, x, z, y, weights = (
+            np.concatenate([a[old], b[new]]) for a, b in zip(fitted[2:], visits[2:])
+        )
         seen = set(zip(time[: old.sum()], who, y))
         if repeats := sum(row in seen for row in zip(time[old.sum() :], who[old.sum() :], y[old.sum() :])):
-            checks.warn(f"{repeats} rows of history repeat fitted rows, and count twice. Pass only the new ones.")
+            checks.warn(
+                f"{repeats} rows of history repeat fitted rows, and count twice. Pass only the new ones."
+            )
         known, codes = np.unique(_numbers(who, number), return_inverse=True)
-        history, block = design._history(time, codes, x, z, y, weights, in_fit[known]), np.full(len(number), -1)
+        history, block = (
+            design._history(time, codes, x, z, y, weights, in_fit[known]),
+            np.full(len(number), -1),
+        )
         block[known] = np.arange(len(known))
     if unseen := [label for label, place in zip(number, block) if place < 0]:
         checks.warn(

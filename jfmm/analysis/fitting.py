@@ -72,7 +72,9 @@ def fit(
         ['estimate', 'se', 'lower', 'upper']
     """
     terms = Terms(formula, random, constant)
-    schema, rows = learn(terms, data, subject, time, weights, missing, _callers_functions(terms, sys._getframe(1)))
+    schema, rows = learn(
+        terms, data, subject, time, weights, missing, _callers_functions(terms, sys._getframe(1))
+    )
     ends = None if domain is None else schema.time.encode_argument(domain)
     counts = np.bincount(pd.factorize(rows.subject)[0])
     bases = default_bases(rows.time, counts, fixed_size, random_size, ends, periodic)
@@ -103,7 +105,9 @@ def load(path: str | os.PathLike[str]) -> Fit:
             slack = 1e-6 if loaded.noise_sd > 1e-3 * np.std(saved.rows.y) else 1e-3  # type: ignore[arg-type]
             matches = abs(loaded._deviance() - saved.deviance) <= slack * design.n_rows
         except (KeyError, IndexError, TypeError, AttributeError) as error:
-            raise ValueError(f"{path} is damaged: a part is missing or has the wrong form ({error!r}).") from error
+            raise ValueError(
+                f"{path} is damaged: a part is missing or has the wrong form ({error!r})."
+            ) from error
     if not matches:
         raise ValueError(f"{path} is damaged: its estimates do not belong to its data.")
     if not loaded.converged:

@@ -8,7 +8,9 @@ from typing import Any
 import formulaic
 from formulaic.utils.code import sanitize_variable_names
 
-ELEMENTWISE = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign sin cos tan tanh power minimum maximum"
+ELEMENTWISE = (
+    "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign sin cos tan tanh power minimum maximum"
+)
 SAFE_CALLS = {
     *"C I Q center scale standardize poly bs cr cc log log2 log10 exp exp2 exp10 abs Treatment Sum".split(),  # noqa: SIM905
     *(f"np.{name}" for name in (*ELEMENTWISE.split(), "clip", "where", "floor", "ceil")),
@@ -25,7 +27,7 @@ def parse(text: Any, argument: str, two_sided: bool) -> Any:
     bare = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "", text)
     if lme4 := re.search(r"(?<![\w)])\(([^()|]*)\|+([^()]*)\)", bare):
         raise ValueError(
-            f"{lme4[0]} is lme4's spelling. Leave it out and pass subject=\"{lme4[2].strip()}\": each subject "
+            f'{lme4[0]} is lme4\'s spelling. Leave it out and pass subject="{lme4[2].strip()}": each subject '
             'gets a whole curve. For more curves per subject, add random="~ 1 + x".'
         )
     if mgcv := re.search(r"(?<![\w.])(s|te|ti|t2)\([^)]*\)?", bare):
@@ -36,7 +38,9 @@ def parse(text: Any, argument: str, two_sided: bool) -> Any:
     try:
         parsed = formulaic.Formula(text)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(f"Cannot read {argument} {text!r}. Put `backticks` around an odd name. {error}") from None
+        raise ValueError(
+            f"Cannot read {argument} {text!r}. Put `backticks` around an odd name. {error}"
+        ) from None
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")] if two_sided else [parsed]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise ValueError(f"{argument} must look like {example}, not {text!r}.")
@@ -56,7 +60,9 @@ def _columns(node: ast.AST, aliases: dict[str, str], known: Iterable[Any]) -> It
         yield from (argument.value for argument in node.args if isinstance(argument, ast.Constant))  # type: ignore[misc]
     elif isinstance(node, ast.Name):
         yield aliases.get(node.id, node.id)
-    elif not (isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id in known):
+    elif not (
+        isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id in known
+    ):
         called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
         for child in ast.iter_child_nodes(node):
             yield from () if child is called else _columns(child, aliases, known)
@@ -75,22 +81,30 @@ def marked_categorical(factor: Any) -> str | None:
     """The column x, if the factor is C(x, …)."""
     for node, aliases in _nodes(factor):
         if isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and node.args:
-            return aliases.get(node.args[0].id, node.args[0].id) if isinstance(node.args[0], ast.Name) else None
+            return (
+                aliases.get(node.args[0].id, node.args[0].id) if isinstance(node.args[0], ast.Name) else None
+            )
     return None
 
 
 def outer_names(terms: Iterable[Any]) -> set[str]:
     """The functions and modules that the terms use."""
     trees = [tree for term in terms for factor in term.factors for tree, _ in _nodes(factor)]
-    used = [node.func if isinstance(node, ast.Call) else node.value
-            for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call | ast.Attribute)]
+    used = [
+        node.func if isinstance(node, ast.Call) else node.value
+        for tree in trees
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call | ast.Attribute)
+    ]
     return {node.id for node in used if isinstance(node, ast.Name)}
 
 
 def unsafe_part(terms: Iterable[Any]) -> str | None:
     """The first factor that is more than arithmetic and known transforms of columns."""
     factors = (factor for term in terms for factor in term.factors)
-    return next((factor.expr for factor in factors if not all(_is_safe(tree) for tree, _ in _nodes(factor))), None)
+    return next(
+        (factor.expr for factor in factors if not all(_is_safe(tree) for tree, _ in _nodes(factor))), None
+    )
 
 
 def _is_safe(node: ast.AST) -> bool:
@@ -102,8 +116,10 @@ def _is_safe(node: ast.AST) -> bool:
     if isinstance(node, ast.BinOp):
         # Arithmetic on literals alone, such as 9**9**9 or "a" * 9999999999, could hang or fill the memory.
         leaves = [leaf for leaf in ast.walk(node) if isinstance(leaf, ast.Name)]
-        repeats = any(isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str | bytes)
-                      for side in (node.left, node.right))
+        repeats = any(
+            isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str | bytes)
+            for side in (node.left, node.right)
+        )
         if repeats or (not leaves and isinstance(node.op, ast.Pow | ast.LShift)):
             return False
     if isinstance(node, ast.Name) and node.id.startswith("__"):

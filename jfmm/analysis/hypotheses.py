@@ -37,14 +37,25 @@ def columns_of_term(schema: Schema, name: str) -> list[int]:
     choices = {column: [j] for j, column in enumerate(schema.names("x"))}
     for term, columns in schema.term_columns.items():
         plain = ":".join(formula.marked_categorical(factor) or factor.expr for factor in term.factors)
-        choices = {plain: columns, **choices, str(term): columns, **({} if term.degree else {"Intercept": columns})}
+        choices = {
+            plain: columns,
+            **choices,
+            str(term): columns,
+            **({} if term.degree else {"Intercept": columns}),
+        }
     if name not in choices:
         raise ValueError(f"The model has no term {name!r}. {frames.suggest(name, choices)}")
     return choices[name]
 
 
 def bootstrap(
-    curves: Curves, rows: Rows, columns: list[int], null: str, options: Mapping[str, Any], replicates: int, seed: int
+    curves: Curves,
+    rows: Rows,
+    columns: list[int],
+    null: str,
+    options: Mapping[str, Any],
+    replicates: int,
+    seed: int,
 ) -> TestResult:
     """Refit responses drawn from the fitted model, with the null imposed on its mean.
 
@@ -83,9 +94,13 @@ def bootstrap(
     return TestResult(observed, (1 + extreme) / (1 + replicates))
 
 
-def _draw_deviations(design: Design, solution: Solution, rows: Rows, rng: np.random.Generator, count: int) -> Array:
+def _draw_deviations(
+    design: Design, solution: Solution, rows: Rows, rng: np.random.Generator, count: int
+) -> Array:
     subject = [design._index[label] for label in rows.subject]  # type: ignore[union-attr]
-    deviations = rng.normal(size=(count, len(subject))) * np.sqrt(solution.parameters.noise_variance / rows.weights)
+    deviations = rng.normal(size=(count, len(subject))) * np.sqrt(
+        solution.parameters.noise_variance / rows.weights
+    )
     for z, omega in zip(np.transpose(rows.z), solution.parameters.omega):  # type: ignore[arg-type]
         values, vectors = np.linalg.eigh(omega)
         root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
@@ -99,7 +114,9 @@ def likelihood_ratio(
 ) -> TestResult:
     """The paper's test: two maximum-likelihood fits with unpenalised B-splines."""
     if not design._full_rank:
-        raise ValueError('method="lrt" needs data that determine every coefficient. Fit with a smaller fixed_size.')
+        raise ValueError(
+            'method="lrt" needs data that determine every coefficient. Fit with a smaller fixed_size.'
+        )
     kept = [j for j in range(rows.x.shape[1]) if null == "constant" or j not in columns]
     if not kept:
         raise ValueError('method="lrt" needs a term besides the one under test. Use method="bootstrap".')
@@ -113,7 +130,10 @@ def likelihood_ratio(
         weights=rows.weights,
         constant=[i for i, j in enumerate(kept) if j in constant + columns],
     )
-    fits = [solver.estimate(each, rows.y, covariance, "likelihood", None, 0.0, None, None) for each in (reduced, design)]
+    fits = [
+        solver.estimate(each, rows.y, covariance, "likelihood", None, 0.0, None, None)
+        for each in (reduced, design)
+    ]
     if not all(fit.converged for fit in fits):
         checks.warn("A maximum-likelihood fit did not converge, so the likelihood ratio is not reliable.")
     statistic = max(float(fits[0]._inner.deviance) - float(fits[1]._inner.deviance), 0.0)  # type: ignore[arg-type]

@@ -51,14 +51,23 @@ class Fit:
     """
 
     def __init__(
-        self, schema: Schema, rows: Rows, design: Design, record: Mapping[str, Array], options: Mapping[str, Any]
+        self,
+        schema: Schema,
+        rows: Rows,
+        design: Design,
+        record: Mapping[str, Array],
+        options: Mapping[str, Any],
     ) -> None:
         self._schema, self._rows, self._record, self._options = schema, rows, record, options
         # Built from the record that `save` writes, so a loaded fit predicts identically.
         self.design, self.solution = design, from_record(design, rows.y, record)
         self.converged = bool(self.solution.converged)
         self.noise_sd = float(np.sqrt(self.solution.parameters.noise_variance))
-        self.n_rows, self.n_subjects, self.n_dropped = design.n_rows, design.n_subjects, int((~rows.complete).sum())
+        self.n_rows, self.n_subjects, self.n_dropped = (
+            design.n_rows,
+            design.n_subjects,
+            int((~rows.complete).sum()),
+        )
 
     @property
     def fitted(self) -> pd.Series:
@@ -68,7 +77,9 @@ class Fit:
     @property
     def residuals(self) -> pd.Series:
         """The response less `fitted`."""
-        return pd.Series(self._rows.align(self._rows.y - self._fitted_values), self._rows.index, name="residual")
+        return pd.Series(
+            self._rows.align(self._rows.y - self._fitted_values), self._rows.index, name="residual"
+        )
 
     @in_float64
     def summary(self) -> str:
@@ -127,7 +138,9 @@ class Fit:
         """
         (time, labels), names = self._times(times), self._schema.names("x")
         points = Points(np.tile(time, len(names)), np.repeat(np.eye(len(names)), len(time), axis=0))
-        table = Curves(self.design, self.solution, derivative, mse, corrected).table(points, level, simultaneous)
+        table = Curves(self.design, self.solution, derivative, mse, corrected).table(
+            points, level, simultaneous
+        )
         table.insert(0, "time", labels[np.tile(np.arange(len(time)), len(names))])
         table.insert(0, "term", np.repeat(names, len(time)))
         return table
@@ -159,7 +172,9 @@ class Fit:
         read, points, curves = self._locate(rows, kind, history, None, derivative, mse, corrected)
         matrix = np.atleast_2d(as_floats(weights, "weights"))
         if matrix.ndim != 2 or matrix.shape[1] != len(read.index) or not np.isfinite(matrix).all():
-            raise ValueError(f"weights needs a finite number for each of {len(read.index)} rows, but has shape {np.shape(weights)}.")
+            raise ValueError(
+                f"weights needs a finite number for each of {len(read.index)} rows, but has shape {np.shape(weights)}."
+            )
         found = curves.sums(points, matrix[:, read.complete])
         table = found.frame(two_sided(level, found.degrees))
         table.loc[matrix[:, ~read.complete].any(axis=1)] = np.nan
@@ -167,7 +182,13 @@ class Fit:
 
     @in_float64
     def test(
-        self, term: str, *, null: str = "zero", method: str = "bootstrap", replicates: int = 499, seed: int = 0
+        self,
+        term: str,
+        *,
+        null: str = "zero",
+        method: str = "bootstrap",
+        replicates: int = 499,
+        seed: int = 0,
     ) -> hypotheses.TestResult:
         """Test that a term's curve is zero, or constant. A factor's levels are taken together.
 
@@ -180,16 +201,24 @@ class Fit:
             seed: The bootstrap's seed.
         """
         if null not in ("zero", "constant") or method not in ("bootstrap", "lrt"):
-            raise ValueError(f'null is "zero" or "constant", and method "bootstrap" or "lrt"; got {null!r} and {method!r}.')
+            raise ValueError(
+                f'null is "zero" or "constant", and method "bootstrap" or "lrt"; got {null!r} and {method!r}.'
+            )
         columns, constant = hypotheses.columns_of_term(self._schema, term), self._schema.constant_columns
         if null == "constant" and columns[0] in constant:
             raise ValueError(f"{term!r} is constant by the model. Take it out of constant= to test that.")
         if self._options["covariance"] == store.UNSAVED:
-            raise ValueError("A test refits the model, and a file cannot hold a Covariance of your own. Fit again.")
+            raise ValueError(
+                "A test refits the model, and a file cannot hold a Covariance of your own. Fit again."
+            )
         if method == "lrt":
             covariance = "unstructured" if self._options["method"] == "em" else self._options["covariance"]
             return hypotheses.likelihood_ratio(self.design, self._rows, constant, columns, null, covariance)
-        options = {**self._options, "optimizer": None} if self._options["optimizer"] == store.UNSAVED else self._options
+        options = (
+            {**self._options, "optimizer": None}
+            if self._options["optimizer"] == store.UNSAVED
+            else self._options
+        )
         curves = Curves(self.design, self.solution)
         return hypotheses.bootstrap(curves, self._rows, columns, null, options, replicates, seed)
 
@@ -202,12 +231,16 @@ class Fit:
     def components(self, times: Any = None, *, term: str | None = None) -> PrincipalComponents:
         """The principal components of `covariance`, with their shares and each subject's scores."""
         curve = self._random_curve(term)
-        return principal_components(self.design, self.solution, curve, *self._times(times), self._schema.subject)
+        return principal_components(
+            self.design, self.solution, curve, *self._times(times), self._schema.subject
+        )
 
     def plot_coefficients(self, *, level: float = 0.95, simultaneous: bool = False) -> Any:
         """Draw each coefficient curve with its band, and return the matplotlib figure."""
         table = self.coefficients(level=level, simultaneous=simultaneous)
-        return plots.coefficients(table, self._schema.time.name, self._response_name, _caption(level, simultaneous))
+        return plots.coefficients(
+            table, self._schema.time.name, self._response_name, _caption(level, simultaneous)
+        )
 
     @in_float64
     def plot_subjects(self, subjects: Any = None, *, level: float = 0.95, simultaneous: bool = False) -> Any:
@@ -217,28 +250,41 @@ class Fit:
         """
         subjects = self.design.subjects[:12] if subjects is None else checks.as_labels(subjects)
         if not subjects or (unknown := [label for label in subjects if label not in self.design._index]):
-            raise ValueError(f"subjects must list subjects of the fit, but has {unknown if subjects else 'none'}.")
+            raise ValueError(
+                f"subjects must list subjects of the fit, but has {unknown if subjects else 'none'}."
+            )
         rows, (time, labels), panels = self._rows, self._times(None), []
         blocks = np.array([self.design._index[label] for label in rows.subject])  # type: ignore[union-attr]
         for label in subjects:
             own = np.flatnonzero(blocks == self.design._index[label])
             own, block = own[np.argsort(rows.time[own])], np.full(len(time), self.design._index[label])
-            x, z = (np.column_stack([np.interp(time, rows.time[own], c) for c in a[own].T]) for a in (rows.x, rows.z))  # type: ignore[index]
-            curve = Curves(self.design, self.solution).table(Points(time, x, z, block, block), level, simultaneous)
+            x, z = (
+                np.column_stack([np.interp(time, rows.time[own], c) for c in a[own].T])
+                for a in (rows.x, rows.z)
+            )  # type: ignore[index]
+            curve = Curves(self.design, self.solution).table(
+                Points(time, x, z, block, block), level, simultaneous
+            )
             observed = pd.Series(rows.y[own], self._schema.time.decode(self._in_period(rows.time[own])))  # type: ignore[index]
             panels.append((f"{self._schema.subject} {label}", curve.set_axis(labels), observed))
-        return plots.subjects(panels, self._schema.time.name, self._response_name, _caption(level, simultaneous))
+        return plots.subjects(
+            panels, self._schema.time.name, self._response_name, _caption(level, simultaneous)
+        )
 
     def plot_diagnostics(self) -> Any:
         """Draw the weighted residuals against the fit, time and normal quantiles; return the matplotlib figure."""
         residuals = (self._rows.y - self._fitted_values) * np.sqrt(self._rows.weights)  # type: ignore[arg-type]
-        return plots.diagnostics(self._schema.time.decode(self._rows.time), self._fitted_values, residuals, self._response_name)
+        return plots.diagnostics(
+            self._schema.time.decode(self._rows.time), self._fitted_values, residuals, self._response_name
+        )
 
     @in_float64
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, for `load`. The file holds the fitted rows, ids included."""
         bases = self.design.fixed_basis, self.design.random_basis
-        store.write(path, store.Saved(self._schema, self._rows, bases, self._options, self._record, self._deviance()))
+        store.write(
+            path, store.Saved(self._schema, self._rows, bases, self._options, self._record, self._deviance())
+        )
 
     def __repr__(self) -> str:
         return f"Fit({self._schema.terms.formula!r}, rows={self.n_rows}, subjects={self.n_subjects}, converged={self.converged})"
@@ -281,12 +327,16 @@ class Fit:
             if schema.weights in frames.column_names(data, what):
                 weights = schema.weights
             else:
-                checks.warn(f"The fit has weights, but {what} has no column of them, so its rows get a weight of 1.")
+                checks.warn(
+                    f"The fit has weights, but {what} has no column of them, so its rows get a weight of 1."
+                )
         rows = schema.read(data, what, parts, weights)
         require_in_domain(rows.time, basis.domain, basis.periodic, schema.time)
         return rows
 
-    def _locate(self, new: Any, kind: str, history: Any, weights: Any, *options: Any) -> tuple[Rows, Points, Curves]:
+    def _locate(
+        self, new: Any, kind: str, history: Any, weights: Any, *options: Any
+    ) -> tuple[Rows, Points, Curves]:
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
         if history is not None and kind == "population":
@@ -294,10 +344,14 @@ class Fit:
         if weights is not None and (kind != "observation" or new is None):
             raise ValueError('weights are those of new measurements. Pass new rows, and kind="observation".')
         if new is None:
-            rows = self._rows._replace(index=self._rows.index[self._rows.complete], complete=np.ones(self.n_rows, bool))
+            rows = self._rows._replace(
+                index=self._rows.index[self._rows.complete], complete=np.ones(self.n_rows, bool)
+            )
             rows = rows._replace(subject=None) if kind == "population" else rows
         else:
-            rows = self._read(new, "new", "x" if kind == "population" else "xz", kind == "observation", weights)
+            rows = self._read(
+                new, "new", "x" if kind == "population" else "xz", kind == "observation", weights
+            )
         visits = None if history is None else self._read(history, "history", "xzy", weighted=True)
         if visits is not None and not visits.complete.all():
             checks.warn(f"Dropped {(~visits.complete).sum()} rows of history with missing values.")

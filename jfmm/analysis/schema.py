@@ -45,14 +45,18 @@ class Covariate(NamedTuple):
         if self.levels is None:
             return frames.as_numbers(series, name)
         values = series.astype(object)
-        codes = values.map(lambda value, codes={level: i for i, level in enumerate(self.levels)}: codes.get(value, -1))
+        codes = values.map(
+            lambda value, codes={level: i for i, level in enumerate(self.levels)}: codes.get(value, -1)
+        )
         if (unseen := values[codes < 0]).size:
             raise ValueError(
                 f"Column {name!r} has the level {unseen.iloc[0]!r}, which the fit did not see. "
                 f"Use one of {self.levels[:20]}."
             )
         codes = codes.to_numpy(dtype=int)
-        return np.array(self.levels)[codes] if self.is_number else pd.Categorical.from_codes(codes, self.levels)
+        return (
+            np.array(self.levels)[codes] if self.is_number else pd.Categorical.from_codes(codes, self.levels)
+        )
 
 
 @dataclasses.dataclass
@@ -65,8 +69,15 @@ class Terms:
 
     def __post_init__(self) -> None:
         parsed = formulas.parse(self.formula, "formula", two_sided=True)
-        self.response, self.random = list(parsed.lhs), list(formulas.parse(self.random_formula, "random", False))
-        given = [] if self.constant_formula is None else list(formulas.parse(self.constant_formula, "constant", False))
+        self.response, self.random = (
+            list(parsed.lhs),
+            list(formulas.parse(self.random_formula, "random", False)),
+        )
+        given = (
+            []
+            if self.constant_formula is None
+            else list(formulas.parse(self.constant_formula, "constant", False))
+        )
         self.constant = [term for term in given if term.degree] or given
         self.fixed = [*parsed.rhs, *(term for term in self.constant if term not in list(parsed.rhs))]
         if not (self.fixed and self.random):
@@ -112,7 +123,9 @@ class Schema:
 
     @property
     def constant_columns(self) -> list[int]:
-        return [j for term, columns in self.term_columns.items() if term in self.terms.constant for j in columns]
+        return [
+            j for term, columns in self.term_columns.items() if term in self.terms.constant for j in columns
+        ]
 
     def read(self, data: Any, what: str, parts: str, weights: Any = None) -> Rows:
         """New rows. `parts` names the arrays needed, of "x", "z" (with the subject) and "y"."""
@@ -122,12 +135,16 @@ class Schema:
         row_weights = read_weights(data, frame, weights, what)
         complete = frame.notna().all(axis=1).to_numpy() & ~np.isnan(row_weights)
         kept = frame[complete].reset_index(drop=True)
-        table = pd.DataFrame({name: self.covariates[name].read(kept[name], name) for name in names}, kept.index)
+        table = pd.DataFrame(
+            {name: self.covariates[name].read(kept[name], name) for name in names}, kept.index
+        )
         found = {part: self._matrix(self._specs[part], table)[0] for part in parts}
         subject = labels(kept[self.subject]) if "z" in parts else None
         y = found["y"][:, 0] if "y" in parts else None
         time = self.time.encode(kept[self.time.name])
-        return Rows(frame.index, complete, time, subject, found["x"], found.get("z"), y, row_weights[complete])
+        return Rows(
+            frame.index, complete, time, subject, found["x"], found.get("z"), y, row_weights[complete]
+        )
 
     def _matrix(self, spec: Any, table: pd.DataFrame) -> tuple[Array, Any]:
         if table.empty and not len(table):
@@ -136,7 +153,9 @@ class Schema:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 # formulaic would code an unseen level as the reference.
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-                matrix = spec.get_model_matrix(table, context=dict(self.context), na_action="ignore", output="numpy")
+                matrix = spec.get_model_matrix(
+                    table, context=dict(self.context), na_action="ignore", output="numpy"
+                )
             values = np.array(matrix, dtype=float)
         except (formulaic.errors.FormulaicError, formulaic.errors.DataMismatchWarning, TypeError) as error:
             raise ValueError(f"Cannot evaluate the formula: {error}") from None
@@ -154,7 +173,10 @@ class Schema:
         if formulas.unsafe_part(spec.formula) is None:
             return
         for rows in (slice(1), slice(-1, None), slice(len(self.table) // 3)):
-            alone, together = self._matrix(spec, self.table[rows].reset_index(drop=True))[0], self.fitted[part][rows]
+            alone, together = (
+                self._matrix(spec, self.table[rows].reset_index(drop=True))[0],
+                self.fitted[part][rows],
+            )
             if (differs := ~np.isclose(alone, together, rtol=1e-9, atol=0).all(axis=0)).any():
                 raise ValueError(
                     f"The term {spec.column_names[differs.argmax()]} depends on other rows than its own, so new "
@@ -175,29 +197,48 @@ def learn(
     weights_name = weights if isinstance(weights, str) else None if weights is None else ""
     absent = frame.isna().assign(**{weights_name or "(weights)": np.isnan(row_weights)})
     complete = complete_rows(absent, missing, "data")
-    for name in formulas.columns_of(terms.response, context) if terms.response[0].factors[0].eval_method.value == "lookup" else ():
+    for name in (
+        formulas.columns_of(terms.response, context)
+        if terms.response[0].factors[0].eval_method.value == "lookup"
+        else ()
+    ):
         frames.as_numbers(frame[name], name)
     kept = frame[complete].reset_index(drop=True)
 
     marked = {formulas.marked_categorical(factor) for term in terms.all for factor in term.factors}
     covariates = {name: _covariate(kept[name], name, name in marked) for name in names}
     for name in (name for name in names if covariates[name].levels is None):
-        frames.as_numbers(frame[name], name)  # on the whole column, so that an error has the user's row number
+        frames.as_numbers(
+            frame[name], name
+        )  # on the whole column, so that an error has the user's row number
     _refuse_too_many_levels(terms, covariates, len(kept))
     table = pd.DataFrame({name: covariates[name].read(kept[name], name) for name in names}, kept.index)
     axis = frames.TimeAxis.of(kept[time], time)
     schema = Schema(terms, subject, axis, weights_name, covariates, table, context)
-    rows = fitted_rows(schema, frame.index, complete, axis.encode(frame[time])[complete], labels(kept[subject]), row_weights[complete])
+    rows = fitted_rows(
+        schema,
+        frame.index,
+        complete,
+        axis.encode(frame[time])[complete],
+        labels(kept[subject]),
+        row_weights[complete],
+    )
     if np.ptp(rows.y) == 0:
-        raise ValueError(f"The response {schema.names('y')[0]!r} is constant ({schema.fitted['y'][0, 0]}), so there is nothing to fit.")
+        raise ValueError(
+            f"The response {schema.names('y')[0]!r} is constant ({schema.fitted['y'][0, 0]}), so there is nothing to fit."
+        )
     for name, distinct in ((subject, len(set(rows.subject))), (time, len(np.unique(rows.time)))):  # type: ignore[arg-type]
         if distinct == 1:
             kind = "one subject" if name == subject else "one distinct time"
-            raise ValueError(f"Column {name!r} has only {kind} ({kept[name].iloc[0]}). The model needs at least two.")
+            raise ValueError(
+                f"Column {name!r} has only {kind} ({kept[name].iloc[0]}). The model needs at least two."
+            )
     return schema, rows
 
 
-def fitted_rows(schema: Schema, index: pd.Index, complete: Array, time: Array, subject: Array, weights: Array) -> Rows:
+def fitted_rows(
+    schema: Schema, index: pd.Index, complete: Array, time: Array, subject: Array, weights: Array
+) -> Rows:
     x, z, y = (schema.fitted[part] for part in "xzy")
     return Rows(index, complete, time, subject, x, z, y[:, 0], weights)
 
@@ -215,11 +256,15 @@ def complete_rows(absent: pd.DataFrame, missing: str, what: str) -> Array:
     counts, complete = absent.sum(), ~absent.any(axis=1).to_numpy()
     listed = ", ".join(f"{name}: {count}" for name, count in counts[counts > 0].items())
     if counts.max() == len(absent):
-        raise ValueError(f"Column {counts.idxmax()!r} is empty: all its values are missing. Fill it or leave it out.")
+        raise ValueError(
+            f"Column {counts.idxmax()!r} is empty: all its values are missing. Fill it or leave it out."
+        )
     if not complete.any():
         raise ValueError(f"Every row of {what} has a missing value ({listed}). Leave out a column.")
     if listed and missing == "raise":
-        raise ValueError(f'{(~complete).sum()} rows have missing values ({listed}). Fill them, or pass missing="drop".')
+        raise ValueError(
+            f'{(~complete).sum()} rows have missing values ({listed}). Fill them, or pass missing="drop".'
+        )
     if listed:
         checks.warn(f"Dropped {(~complete).sum()} of {len(complete)} rows with missing values ({listed}).")
     return complete
@@ -232,14 +277,20 @@ def read_weights(data: Any, frame: pd.DataFrame, weights: Any, what: str) -> Arr
         weights = frames.select(data, [name], what)[name]
     elif not pd.api.types.is_list_like(weights):
         weights = np.full(len(frame), 1.0 if weights is None else weights)
-    elif isinstance(weights, pd.Series) and isinstance(data, pd.DataFrame) and not weights.index.equals(data.index):
+    elif (
+        isinstance(weights, pd.Series)
+        and isinstance(data, pd.DataFrame)
+        and not weights.index.equals(data.index)
+    ):
         raise ValueError(f"weights has another index than {what}. Align them, or pass weights.to_numpy().")
     values = frames.as_numbers(frames.as_series(weights, name), name)
     if len(values) != len(frame):
         raise ValueError(f"weights has {len(values)} values, but {what} has {len(frame)} rows.")
     if (values <= 0).any():
         row = (values <= 0).argmax()
-        raise ValueError(f"The weights must be positive, but {name!r} is {values[row]:g} in row {row}. Remove such rows.")
+        raise ValueError(
+            f"The weights must be positive, but {name!r} is {values[row]:g} in row {row}. Remove such rows."
+        )
     return values
 
 
@@ -252,8 +303,12 @@ def _covariate(series: pd.Series, name: str, marked: bool) -> Covariate:
         levels = series.cat.remove_unused_categories().cat.categories.tolist()
     else:
         levels = sorted(set(series.tolist()), key=None if is_number else str)
-    if not (declared or marked) and (frames.numbers_held_as_text(levels) or not frames.holds(series, "", str)):
-        unread = [level for level in levels if not isinstance(level, str) or not frames.NUMBER.fullmatch(level)]
+    if not (declared or marked) and (
+        frames.numbers_held_as_text(levels) or not frames.holds(series, "", str)
+    ):
+        unread = [
+            level for level in levels if not isinstance(level, str) or not frames.NUMBER.fullmatch(level)
+        ]
         raise ValueError(
             f"Column {name!r} is not numeric: it holds numbers as text, or other values such as "
             f"{(unread or levels)[0]!r}, and would become {len(levels)} levels. Convert it with "
@@ -263,13 +318,17 @@ def _covariate(series: pd.Series, name: str, marked: bool) -> Covariate:
         raise ValueError(f"Column {name!r} has only one level ({levels[0]!r}). Remove it from the formula.")
     folded = pd.Series([str(level).strip().casefold() for level in levels])
     if (alike := [levels[i] for i in np.flatnonzero(folded.duplicated(keep=False))]) and not declared:
-        checks.warn(f"Column {name!r} has levels that differ only in case or spaces: {alike[:6]}. They stay apart.")
+        checks.warn(
+            f"Column {name!r} has levels that differ only in case or spaces: {alike[:6]}. They stay apart."
+        )
     return Covariate(levels, is_number)
 
 
 def _refuse_time_as_term(terms: Terms, time: Any) -> None:
     for group in (terms.fixed, terms.random):
-        has_curve = any(not term.degree and (group is terms.random or term not in terms.constant) for term in group)
+        has_curve = any(
+            not term.degree and (group is terms.random or term not in terms.constant) for term in group
+        )
         if has_curve and any([factor.expr for factor in term.factors] == [time] for term in group):
             raise ValueError(
                 f"{time!r} is the time, which is already in the intercept's curve. Remove it from the formula: "

@@ -46,7 +46,9 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
         "formulas": [terms.formula, terms.random_formula, terms.constant_formula],
         "names": _pack([schema.subject, schema.time.name, schema.weights]),
         "origin": _pack(schema.time.origin),
-        "covariates": [[name, _pack(each.levels), each.is_number] for name, each in schema.covariates.items()],
+        "covariates": [
+            [name, _pack(each.levels), each.is_number] for name, each in schema.covariates.items()
+        ],
         "subjects": _pack(list(labels)),
         "index": _pack_index(rows.index),
         "periodic": saved.bases[0].periodic,
@@ -54,7 +56,11 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
         "deviance": saved.deviance,
     }
     arrays = {"complete": rows.complete, "time": rows.time, "subject": subject, "weights": rows.weights}
-    arrays |= {"domain": saved.bases[0].domain, "fixed_knots": saved.bases[0].knots, "random_knots": saved.bases[1].knots}
+    arrays |= {
+        "domain": saved.bases[0].domain,
+        "fixed_knots": saved.bases[0].knots,
+        "random_knots": saved.bases[1].knots,
+    }
     for i, (name, each) in enumerate(schema.covariates.items()):
         column = schema.table[name]
         arrays[f"column_{i}"] = (column if each.is_number else column.cat.codes).to_numpy()
@@ -65,8 +71,12 @@ def read(path: str | os.PathLike[str]) -> Saved:
     header, arrays = read_archive(path, FORMAT, VERSION)
     terms = Terms(*header["formulas"])
     if unsafe := formula.unsafe_part(terms.all):
-        raise ValueError(f"{path} was not loaded: its formula holds {unsafe}, which is not a known transform.")
-    covariates = {name: Covariate(_unpack(levels), is_number) for name, levels, is_number in header["covariates"]}
+        raise ValueError(
+            f"{path} was not loaded: its formula holds {unsafe}, which is not a known transform."
+        )
+    covariates = {
+        name: Covariate(_unpack(levels), is_number) for name, levels, is_number in header["covariates"]
+    }
     table = pd.DataFrame(index=range(len(arrays["time"])))
     for i, (name, each) in enumerate(covariates.items()):
         column = arrays[f"column_{i}"]
@@ -96,7 +106,9 @@ def _pack(value: Any) -> Any:
         return [_pack(each) for each in value] if isinstance(value, list) else {"tuple": _pack(list(value))}
     if isinstance(value, datetime.datetime | np.datetime64):
         stamp = pd.Timestamp(value)
-        return {"datetime": [stamp.isoformat(), getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)]}
+        return {
+            "datetime": [stamp.isoformat(), getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)]
+        }
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"timedelta": pd.Timedelta(value).isoformat()}
     if isinstance(value, pd.Interval):
@@ -117,7 +129,9 @@ def _unpack(value: Any) -> Any:
     ((kind, content),) = value.items()
     readers: dict[str, Any] = {
         "tuple": tuple,
-        "datetime": lambda pair: pd.Timestamp(pair[0]).tz_convert(pair[1]) if pair[1] else pd.Timestamp(pair[0]),
+        "datetime": lambda pair: (
+            pd.Timestamp(pair[0]).tz_convert(pair[1]) if pair[1] else pd.Timestamp(pair[0])
+        ),
         "timedelta": pd.Timedelta,
         "interval": lambda ends: pd.Interval(*ends),
         "date": datetime.date.fromisoformat,

@@ -1,6 +1,5 @@
 """Cubic B-splines, and their rotation to the orthonormal (Demmler-Reinsch) form."""
 
-
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -142,7 +141,6 @@ class BSpline(Spline):
 
     def __repr__(self) -> str:
         return f"BSpline(size={self.size}, domain={self.domain}, periodic={self.periodic})"
-
 
 
 class Rotation(NamedTuple):

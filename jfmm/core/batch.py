@@ -49,6 +49,10 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def capacity(count: int) -> int:
     """`count` rounded up: to a power of two while compiling costs far more than running, and finely after."""
     power = 1 << max(4, (count - 1).bit_length())
@@ -78,7 +82,9 @@ def _cpu_options() -> dict[str, Any]:
     return {name: value for name, value in CPU_OPTIONS.items() if known(name, value)}
 
 
-def compile_top_level(function: Callable[..., Any], hasty: bool = False, **options: Any) -> Callable[..., Any]:
+def compile_top_level(
+    function: Callable[..., Any], hasty: bool = False, **options: Any
+) -> Callable[..., Any]:
     """`jax.jit`, with the compiler options that only an outermost call may have.
 
     Hasty code compiles three times as fast and runs three times as slowly, which suits one small fit.
@@ -89,16 +95,15 @@ def compile_top_level(function: Callable[..., Any], hasty: bool = False, **optio
 
 def in_threads(function: Callable[[Any], Any], items: range) -> list[Any]:
     """`function` of each item, on all the cores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def work(item: Any) -> Any:
         with jax.enable_x64(True), jax.default_device(device):  # these settings belong to a thread
             return function(item)
 
-    if cores == 1 or len(items) == 1 or not on_cpu():
+    if cores() == 1 or len(items) == 1 or not on_cpu():
         return [function(item) for item in items]
-    with ThreadPoolExecutor(cores) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(work, items))
 
 
@@ -129,7 +134,11 @@ def _compiled(kernel: Kernel, batched: bool, top_level: bool, hasty: bool) -> Ca
         return map_replicates(single, item) if batched else single(item)
 
     function.__name__ = kernel.__name__
-    return compile_top_level(function, hasty, static_argnums=0) if top_level else jax.jit(function, static_argnums=0)
+    return (
+        compile_top_level(function, hasty, static_argnums=0)
+        if top_level
+        else jax.jit(function, static_argnums=0)
+    )
 
 
 def to_device(tree: Any) -> Any:

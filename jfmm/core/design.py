@@ -10,12 +10,20 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jfmm.core import batch, checks
-from jfmm.core.arrays import STATIC, Array, as_floats, namespace, require_float64, resize, row_products
+from jfmm.core.arrays import (
+    STATIC,
+    Array,
+    as_floats,
+    is_traced,
+    namespace,
+    require_float64,
+    resize,
+    row_products,
+)
 from jfmm.core.basis import BSpline, Rotation, distinct_times, orthonormal
 from jfmm.core.compress import Compression, Response, compress
 from jfmm.core.model import Model, Units
 from jfmm.core.targets import History, Targets
-
 
 
 class Columns(NamedTuple):
@@ -205,17 +213,23 @@ class Design:
     def _targets(self, time: Array, block: Array | None, x: Array, z: Array, derivative: int = 0) -> Targets:
         fixed = self._columns.fixed(time, x, derivative)
         if block is None:
-            return Targets(fixed, np.zeros((len(time), 0, self._model.U.shape[2])), np.zeros((len(time), 0), int))
-        has_population = namespace(z) is not np or not np.all(np.any(z != 0, axis=1))
-        return Targets(fixed, self._columns.random(time, z, derivative)[:, None], block[:, None], None, has_population)
+            no_parts = np.zeros((len(time), 0, self._model.U.shape[2]))
+            return Targets(fixed, no_parts, np.zeros((len(time), 0), dtype=int), _time=time)
+        random = self._columns.random(time, z, derivative)[:, None]
+        has_population = is_traced(z) or not np.any(z != 0, axis=1).all()
+        return Targets(fixed, random, block[:, None], _time=time, _has_population=has_population)
 
     def _history(
         self, time: Array, block: Array, x: Array, z: Array, y: Array, weights: Array, fitted: Array
     ) -> History:
         """All that is known of some subjects, numbered from 0 in `block`. `fitted` is their place here, or -1."""
-        compression, U, W = compress(block, self._columns.random(time, z), self._columns.fixed(time, x), weights)
+        compression, U, W = compress(
+            block, self._columns.random(time, z), self._columns.fixed(time, x), weights
+        )
         # Rows outside the subjects' blocks say nothing of α. Full blocks make one shape for any history.
-        blocks = (resize(array[: len(fitted)], U.shape[2], axis=1) for array in (U, W, compression.apply(y).blocks))
+        blocks = (
+            resize(array[: len(fitted)], U.shape[2], axis=1) for array in (U, W, compression.apply(y).blocks)
+        )
         return History(next(blocks), next(blocks), next(blocks), fitted)
 
     def _response(self, y: Any) -> Response:
@@ -291,11 +305,15 @@ def _units(columns: Columns, fixed: Rotation, random: Rotation, is_curve: Array,
     alpha = random.matrix / columns.z_scale[:, None, None]
     lam, eta = fixed.unit / columns.x_scale**2, random.unit / columns.z_scale**2
     # log|H| gains the change of basis, and log|Σ| the weights.
-    change = np.linalg.slogdet(fixed.matrix)[1] * is_curve - np.where(is_curve, size, 1) * np.log(columns.x_scale)
+    change = np.linalg.slogdet(fixed.matrix)[1] * is_curve - np.where(is_curve, size, 1) * np.log(
+        columns.x_scale
+    )
     rank = np.count_nonzero(fixed.basis.roughness())
     log_det = np.log(np.abs(np.linalg.eigvalsh(columns.fixed_basis.roughness())[-rank:])).sum()
     offset = -2 * change.sum() - np.log(weights).sum()
-    return Units(theta, alpha, np.linalg.inv(alpha), lam, eta, offset, is_curve * (log_det - rank * np.log(lam)))
+    return Units(
+        theta, alpha, np.linalg.inv(alpha), lam, eta, offset, is_curve * (log_det - rank * np.log(lam))
+    )
 
 
 def _target_rows(values: Any, name: str, rows: int, columns: int) -> Array:
@@ -303,7 +321,9 @@ def _target_rows(values: Any, name: str, rows: int, columns: int) -> Array:
     if columns == 1 and array.ndim < 2:
         array = array.reshape(-1, 1)
     if array.shape not in ((rows, columns), (1, columns), (columns,)):
-        raise ValueError(f"{name} must have shape [{rows}, {columns}], as in the design, not {list(array.shape)}.")
+        raise ValueError(
+            f"{name} must have shape [{rows}, {columns}], as in the design, not {list(array.shape)}."
+        )
     array = namespace(array).broadcast_to(array, (rows, columns))
     checks.require_finite(array, name)
     return array

@@ -53,12 +53,16 @@ class Context(NamedTuple):
     def weights(self, target: Target) -> Weights:
         U = take(self.own.U, target.block)
         s = jnp.sum(U * (target.d @ self.fit.omega_star)[:, None], axis=-1)
-        return Weights(s, target.l - combine(s, take(self.own.W, target.block)).sum(0), target.d - combine(s, U))
+        return Weights(
+            s, target.l - combine(s, take(self.own.W, target.block)).sum(0), target.d - combine(s, U)
+        )
 
     def star_directions(self) -> Float[Array, "g q L L"]:
         """∂Ω*/∂σ."""
         variances = self.inner.variances
-        _, linear = jax.linearize(lambda omega: shrink(self.model, variances._replace(omega=omega)), variances.omega)
+        _, linear = jax.linearize(
+            lambda omega: shrink(self.model, variances._replace(omega=omega)), variances.omega
+        )
         return jax.vmap(linear)(self.inner.sensitivity.directions.omega)
 
 
@@ -167,7 +171,9 @@ def variance_error(context: Context) -> Formula:
     Z = context.own.U.mT @ context.own.U
     Z = Z if excess is None else Z + Z @ excess @ Z
     pairs = jnp.tensordot(gamma, jnp.tensordot(sensitivity.covariance, gamma, 1), (0, 0))
-    forms = jnp.einsum("kablcd,nkblc->nkald", pairs, Z.reshape(len(Z), *gamma.shape[1:3] * 2)).reshape(Z.shape)
+    forms = jnp.einsum("kablcd,nkblc->nkald", pairs, Z.reshape(len(Z), *gamma.shape[1:3] * 2)).reshape(
+        Z.shape
+    )
     return lambda target, weights: jnp.sum(combine(weights.e, take(forms, target.block)) * weights.e)
 
 
@@ -180,7 +186,11 @@ def second_order(context: Context) -> Formula:
 
 def degrees_of_freedom(context: Context) -> Callable[[Target], Array]:
     """Satterthwaite's 2v²/(∇v'V∇v) with v = l'H⁻¹l for a target with d = 0, and infinity for any other."""
-    (root, U, W), sensitivity, stars = context.fit.blocks, context.inner.sensitivity, context.star_directions()
+    (root, U, W), sensitivity, stars = (
+        context.fit.blocks,
+        context.inner.sensitivity,
+        context.star_directions(),
+    )
     R = (U.mT @ W).reshape(len(U), *stars.shape[1:3], -1)
     falls = jnp.einsum("gkab,kapbq->gpq", stars, jnp.einsum("nkap,nkbq->kapbq", R, R))  # −∂H/∂σ
     falls += sensitivity.directions.noise[:, None, None] * block_sum(root.mT @ W, root.mT @ W)
@@ -190,6 +200,8 @@ def degrees_of_freedom(context: Context) -> Callable[[Target], Array]:
         slope = falls @ w @ w
         spread = slope @ sensitivity.covariance @ slope
         finite = (spread > 0) & jnp.all(target.d == 0)
-        return jnp.where(finite, jnp.maximum(2 * (w @ target.l) ** 2 / jnp.where(finite, spread, 1.0), 1.0), jnp.inf)
+        return jnp.where(
+            finite, jnp.maximum(2 * (w @ target.l) ** 2 / jnp.where(finite, spread, 1.0), 1.0), jnp.inf
+        )
 
     return formula

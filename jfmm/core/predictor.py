@@ -76,10 +76,17 @@ def predict(
             'coefficient. Use a smaller fixed basis, or mse="second_order".'
         )
     if targets._history is not None and mse not in ("second_order", "known_variance"):
-        raise ValueError(f'mse="{mse}" is not defined with a history. Use "second_order" or "known_variance".')
+        raise ValueError(
+            f'mse="{mse}" is not defined with a history. Use "second_order" or "known_variance".'
+        )
     inner, (blocks, rows, P) = solution._inner, design._model.W.shape
-    if inner.response.blocks.shape[-2:] != (blocks, rows) or {inner.line.shape[-1], targets._fixed.shape[-1]} != {P}:
-        raise ValueError("The solution or the targets come from another design. Pass the design that was fitted.")
+    if inner.response.blocks.shape[-2:] != (blocks, rows) or {
+        inner.line.shape[-1],
+        targets._fixed.shape[-1],
+    } != {P}:
+        raise ValueError(
+            "The solution or the targets come from another design. Pass the design that was fitted."
+        )
     if inner.line.ndim > 2:
         raise ValueError("The solution has more than one leading axis. Use jax.vmap for the others.")
 
@@ -87,8 +94,12 @@ def predict(
     model, response = design._staged(inner.response)
     if batch.is_top_level() and not batched:
         targets = targets._padded(batch.capacity(count if mse == "theorem3" else max(count, 256)))
-    found = batch.run(_predict, Options(mse, bool(corrected)), (model, targets), inner._replace(response=response), batched)
-    return batch.to_device(Prediction(*jax.tree.map(lambda leaf: resize(leaf, count, axis=-1), found[0]), found[1]))
+    found = batch.run(
+        _predict, Options(mse, bool(corrected)), (model, targets), inner._replace(response=response), batched
+    )
+    return batch.to_device(
+        Prediction(*jax.tree.map(lambda leaf: resize(leaf, count, axis=-1), found[0]), found[1])
+    )
 
 
 def _predict(options: Options, shared: tuple[Model, Targets], inner: Inner) -> tuple[Any, Array | None]:
@@ -97,7 +108,10 @@ def _predict(options: Options, shared: tuple[Model, Targets], inner: Inner) -> t
     own, y, fitted = fit.blocks, inner.response.blocks, targets._block
     theta = fit.regress(y)[0]
     if history is not None:
-        own, y = whiten(history.U, history.W, inner.variances.noise, fit.omega_star), history.y - history.W @ inner.line
+        own, y = (
+            whiten(history.U, history.W, inner.variances.noise, fit.omega_star),
+            history.y - history.W @ inner.line,
+        )
         fitted = jnp.where(targets._block < 0, -1, history.fitted[targets._block])
     context = mse.Context(model, inner, fit, own, theta, options.corrected)
     y, theta, formula = own.apply(y), context.correction @ theta, FORMULAS[options.mse](context)
@@ -111,4 +125,6 @@ def _predict(options: Options, shared: tuple[Model, Targets], inner: Inner) -> t
     each = mse.Target(targets._fixed, targets._random, targets._block, fitted)
     if options.mse == "theorem3":
         return lax.map(one, each), theorem3.conditioning(context)
-    return jax.vmap(one)(each) if len(each.l) <= TARGET_CHUNK else lax.map(one, each, batch_size=TARGET_CHUNK), None
+    return jax.vmap(one)(each) if len(each.l) <= TARGET_CHUNK else lax.map(
+        one, each, batch_size=TARGET_CHUNK
+    ), None

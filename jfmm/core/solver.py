@@ -73,7 +73,9 @@ def estimate(
     """`solve`, with the private method "likelihood" as well."""
     if not isinstance(covariance, Covariance):
         if covariance not in (None, *BUILT_IN):
-            raise ValueError(f"covariance must be one of {tuple(BUILT_IN)} or a Covariance, not {covariance!r}.")
+            raise ValueError(
+                f"covariance must be one of {tuple(BUILT_IN)} or a Covariance, not {covariance!r}."
+            )
         covariance = BUILT_IN[covariance or "shrunk"]
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an optax optimizer, such as optax.lbfgs(), not {optimizer!r}.")
@@ -89,7 +91,10 @@ def estimate(
             raise ValueError(f"{name} has {len(values)} rows, which is not the number of replicates in y.")
         return namespace(values).broadcast_to(values, (*response.rest.shape, count))
 
-    lam, eta = per_replicate(lam, len(model.roughness), "lam"), per_replicate(eta, len(model.units.eta), "eta")
+    lam, eta = (
+        per_replicate(lam, len(model.roughness), "lam"),
+        per_replicate(eta, len(model.units.eta), "eta"),
+    )
     _require_identified(design, lam)
     options = Options(method, covariance, Search(optimizer, max_steps, not batch.is_top_level()))
     return _trimmed(design, batch.run(_solve, options, model, (response, lam, eta), response.rest.ndim == 1))
@@ -102,7 +107,9 @@ def evaluate(design: Design, y: Any, parameters: Parameters) -> Solution:
     the noise variance and one multiplier for each block of Ω, and λ is taken as known.
     """
     model, response, parameters = paired(design, y, parameters)
-    return _trimmed(design, batch.run(_evaluate, None, model, (response, parameters), response.rest.ndim == 1))
+    return _trimmed(
+        design, batch.run(_evaluate, None, model, (response, parameters), response.rest.ndim == 1)
+    )
 
 
 def paired(design: Design, y: Any, parameters: Parameters) -> tuple[Model, Response, Parameters]:
@@ -163,7 +170,9 @@ def _report(model: Model, response: Response, line: Array, found: Estimate, scal
     if found.variances.eta is not None:
         fit = marginal(model, found.variances)
         theta, residual = fit.regress(response.blocks / jnp.sqrt(scale))
-    alpha = (fit.scores(residual) @ fit.omega_star * jnp.sqrt(scale)).reshape(-1, *model.units.alpha.shape[:2])
+    alpha = (fit.scores(residual) @ fit.omega_star * jnp.sqrt(scale)).reshape(
+        -1, *model.units.alpha.shape[:2]
+    )
     variances = found.variances.rescale(scale)
     directions = jax.tree.map(lambda leaf: leaf * scale, found.sensitivity.directions)
     value = found.point.value + model.n_rows * jnp.log(scale)
@@ -183,4 +192,6 @@ def _trimmed(design: Design, solution: Solution) -> Solution:
     response = solution._inner.response
     response = response._replace(blocks=resize(response.blocks, len(design._model.U), axis=-2))
     alpha = resize(solution.alpha, design.n_subjects, axis=-3)
-    return batch.to_device(dataclasses.replace(solution, alpha=alpha, _inner=solution._inner._replace(response=response)))
+    return batch.to_device(
+        dataclasses.replace(solution, alpha=alpha, _inner=solution._inner._replace(response=response))
+    )

@@ -1,0 +1,160 @@
+"""`run`: replicates in chunks, over every device and host."""
+
+import functools
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+from tqdm import tqdm
+
+from jfmm.core import batch, checks
+from jfmm.core.arrays import Array
+from jfmm.study import _designs, _metrics
+from jfmm.study._checkpoint import Checkpoint
+from jfmm.study._scenario import Estimator, Scenario
+
+
+def run(
+    scenario: Scenario | str,
+    replicates: int,
+    *,
+    seed: int = 0,
+    estimators: Mapping[str, Estimator] | None = None,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Simulate, fit and score. There is a row for each estimator and kind of target, overall and by time.
+
+    A replicate whose fit fails is counted in `failed`, with a warning, and is left out of the other columns.
+
+    Args:
+        scenario: A `Scenario`, or the name of a built-in one.
+        replicates: How many data sets to draw.
+        seed: Replicate k's data depend only on this and k.
+        estimators: The estimators to compare on the same draws, by name. The default is the default fit.
+        chunk_size: The replicates between updates of the progress bar and the checkpoint. It changes no result.
+        checkpoint: A file that lets a killed run resume, or a finished one grow. All hosts must see it.
+        progress: Whether to show a progress bar. The default is to, on a terminal.
+    """
+    scenario = _designs.scenario(scenario) if isinstance(scenario, str) else scenario
+    estimators = {"default": Estimator()} if estimators is None else dict(estimators)
+    if not isinstance(scenario, Scenario):
+        raise TypeError(f"scenario must be a jfmm.study.Scenario or a name, not {type(scenario).__name__}.")
+    if not estimators or not all(isinstance(each, Estimator) for each in estimators.values()):
+        raise TypeError(
+            'estimators must map names to Estimators, such as {"default": jfmm.study.Estimator()}.'
+        )
+    if chunk_size is None:
+        chunk_size = (
+            16 * batch.CPU_CHUNK * batch.cores() if batch.on_cpu() else batch.DEVICE_CHUNK
+        ) * jax.device_count()
+    for name, value, least in (
+        ("replicates", replicates, 1),
+        ("chunk_size", chunk_size, 1),
+        ("seed", seed, 0),
+    ):
+        if not isinstance(value, int | np.integer) or not least <= value < 2**32:
+            raise ValueError(f"{name} must be an integer from {least} to 2**32 - 1, not {value!r}.")
+
+    with jax.enable_x64(True):
+        scores_of = _scorer(scenario, tuple(estimators.values()), int(seed), chunk_size)
+        done, totals, saved = 0, np.zeros(()), None
+        if checkpoint is not None:
+            settings = {"seed": int(seed), "estimators": [_describe(*item) for item in estimators.items()]}
+            saved = Checkpoint(checkpoint, settings, scores_of(0, 1))
+            done, totals = saved.read(replicates) or (done, totals)
+            if jax.process_count() > 1:
+                multihost_utils.assert_equal(done, "Every host must see the same checkpoint file.")
+        hidden = True if jax.process_index() else None if progress is None else not progress
+        with tqdm(total=replicates, initial=done, unit="replicate", disable=hidden, leave=False) as bar:
+            while done < replicates:
+                count = int(min(chunk_size, replicates - done))
+                totals, done = _metrics.add(totals, scores_of(done, count)), done + count
+                if saved is not None and jax.process_index() == 0:
+                    saved.write(done, totals)
+                bar.update(count)
+        table = _metrics.table(totals, replicates, list(estimators), scenario)
+    for name, failed in table.groupby("estimator", sort=False)["failed"].max().items():
+        if failed:
+            checks.warn(
+                f"{failed} of {replicates} replicates failed for {name!r}. Its results leave them out."
+            )
+    return table
+
+
+def _describe(name: str, estimator: Estimator) -> str:
+    """The options that are plain values."""
+    plain = {
+        key: value
+        for key, value in vars(estimator).items()
+        if key not in ("covariance", "optimizer") or isinstance(value, str)
+    }
+    return f"{name}: " + ", ".join(f"{key}={value}" for key, value in plain.items() if value is not None)
+
+
+def _scorer(
+    scenario: Scenario, estimators: tuple[Estimator, ...], seed: int, chunk_size: int
+) -> Callable[..., Array]:
+    """A function from the first replicate and a count to their scores, the same on every host."""
+    devices, hosts = tuple(jax.local_devices()), jax.process_count()
+    program = _program(estimators, devices)
+    draw = (
+        scenario.draw
+        if isinstance(scenario.draw, jax.tree_util.Partial)
+        else jax.tree_util.Partial(scenario.draw)
+    )
+    shared = (scenario.design, scenario.targets, draw, _metrics.group(scenario)[0], np.uint32(seed))
+    call = len(devices) * (batch.CPU_CHUNK if batch.on_cpu() else -(-chunk_size // jax.device_count()))
+
+    def scores_of(first: int, count: int) -> Array:
+        share = -(-count // hosts)
+        start = first + share * jax.process_index()
+        # One CPU device has many cores, which threads can use. Sharding already keeps several devices busy.
+        each = batch.in_threads if len(devices) == 1 else lambda function, items: list(map(function, items))
+        parts = each(
+            lambda k: np.asarray(program(shared, np.arange(k, k + call))), range(start, start + share, call)
+        )
+        scores = np.concatenate(parts)[:share]
+        return (multihost_utils.process_allgather(scores, tiled=True) if hosts > 1 else scores)[:count]
+
+    return scores_of
+
+
+def replicate_scores(estimators: tuple[Estimator, ...], shared: Any, numbers: Array) -> Array:
+    """Draw, fit and score the numbered replicates, all on the device."""
+    design, targets, draw, groups, seed = shared
+
+    def one(number: Array) -> Array:
+        y, truth = (
+            jnp.asarray(array, float) for array in draw(jax.random.fold_in(jax.random.key(seed), number))
+        )
+        if (y.shape, truth.shape) != ((design.n_rows,), (len(targets._fixed),)):
+            raise ValueError(
+                f"draw must return a response of {design.n_rows} rows and {len(targets._fixed)} true values, "
+                f"but returns shapes {y.shape} and {truth.shape}."
+            )
+        return jnp.stack(
+            [_metrics.score(Scenario(design, targets, draw), groups, each, y, truth) for each in estimators]
+        )
+
+    return batch.map_replicates(one, numbers)
+
+
+@functools.lru_cache(maxsize=32)
+def _program(estimators: tuple[Estimator, ...], devices: tuple[Any, ...]) -> Callable[..., Array]:
+    split = PartitionSpec("replicate")
+    sharded = jax.shard_map(
+        functools.partial(replicate_scores, estimators),
+        mesh=Mesh(np.array(devices), ("replicate",)),
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )
+    return batch.compile_top_level(sharded)

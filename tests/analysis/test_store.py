@@ -1,0 +1,161 @@
+import json
+import pickle
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from cases import fit, visits
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+
+import jfmm
+
+DATA = visits()
+KEPT = Path(__file__).parents[1] / "data"
+
+
+def rich():
+    """A table, and options, that use every part of the format."""
+    data = DATA.assign(
+        id="s" + DATA.id.astype(str),
+        t=pd.Timestamp("2020-01-01", tz="Europe/Paris") + pd.to_timedelta((DATA.t * 300).round(), unit="D"),
+        w=1.0 + DATA.id % 2,
+        site=DATA.id // 15,
+        dose=np.cos(np.arange(180)),
+    ).set_axis(pd.MultiIndex.from_product([range(30), list("abcdef")], names=["who", "visit"]))
+    data.iloc[5, data.columns.get_loc("y")] = np.nan
+    return data, {
+        "formula": "y ~ scale(x) + group",
+        "constant": "~ C(site)",
+        "random": "~ 1 + dose",
+        "weights": "w",
+    }
+
+
+def answers(fitted, data):
+    new = data[6:12].assign(id="new")
+    parts = [
+        fitted.predict(data, kind="observation"),
+        fitted.predict(new, history=new[:3]),
+        fitted.coefficients(),
+    ]
+    return pd.concat(parts, ignore_index=True)[["estimate", "se", "lower", "upper"]]
+
+
+def rewrite(path, change):
+    with np.load(path) as archive:
+        arrays = dict(archive)
+    header = json.loads(bytes(arrays["header"]))
+    change(header, arrays)
+    with open(path, "wb") as file:
+        np.savez(file, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+@pytest.fixture
+def saved(tmp_path):
+    fit(DATA).save(tmp_path / "fit.jfmm")
+    return tmp_path / "fit.jfmm"
+
+
+@pytest.mark.filterwarnings("ignore:Dropped 1 of")
+def test_a_loaded_fit_predicts_identically(tmp_path):
+    data, options = rich()
+    fitted = fit(data, **options)
+    fitted.save(tmp_path / "fit.jfmm")
+    with jax.enable_x64(False):
+        for other in (jfmm.load(tmp_path / "fit.jfmm"), pickle.loads(pickle.dumps(fitted))):
+            assert_frame_equal(answers(other, data), answers(fitted, data), check_exact=True)
+            assert_series_equal(other.residuals, fitted.residuals, check_exact=True)
+            assert other.summary() == fitted.summary()
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.jfmm"]
+
+
+def test_version_1_still_opens():
+    loaded = jfmm.load(KEPT / "version1.jfmm")
+    assert_allclose(answers(loaded, rich()[0]), pd.read_csv(KEPT / "version1.csv"), rtol=1e-7, atol=1e-9)
+    assert (loaded.n_rows, loaded.n_dropped) == (179, 1)
+
+
+def test_a_covariance_of_ones_own_predicts_but_cannot_be_refitted(tmp_path):
+    lines = jfmm.Covariance([0.0, 0.0], lambda sigma, basis: jnp.eye(basis.size, 2) * jnp.exp(sigma))
+    fitted = fit(DATA, covariance=lines, periodic=True, domain=(0, 1))
+    fitted.save(tmp_path / "fit.jfmm")
+    loaded = jfmm.load(tmp_path / "fit.jfmm")
+    assert_frame_equal(loaded.predict(), fitted.predict())
+    with pytest.raises(ValueError, match="Covariance of your own"):
+        loaded.test("x")
+
+
+def test_an_unknown_transform_is_refused_at_save_time(saved):
+    before = saved.read_bytes()
+    with pytest.raises(ValueError, match=r"cannot be saved.*np.arctan\(x\)"):
+        fit(DATA, "y ~ np.arctan(x)").save(saved)
+    assert saved.read_bytes() == before
+
+
+def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
+    before = saved.read_bytes()
+
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fit(DATA[6:]).save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open('ran', 'w')",
+        "np.save('ran', x)",
+        "x.to_csv('ran')",
+        "I([open('ran', 'w') for _ in x])",
+        "{x + 9**9**9}",
+    ],
+)
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_loading_runs_no_code(saved, monkeypatch, code, place):
+    monkeypatch.chdir(saved.parent)
+    rewrite(
+        saved, lambda header, arrays: header["formulas"].__setitem__(place, "y" * (place == 0) + f"~ {code}")
+    )
+    with pytest.raises(ValueError, match="not a known transform"):
+        jfmm.load(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda header, arrays: header.update(version=2), "newer.*Upgrade"),
+        (lambda header, arrays: header.update(format="other"), "not a jfmm fit"),
+        (lambda header, arrays: arrays.pop("time"), "damaged"),
+        (lambda header, arrays: arrays.update(fit_omega=2 * arrays["fit_omega"]), "do not belong"),
+        (lambda header, arrays: arrays.update(time=np.array([print], dtype=object)), "damaged"),
+    ],
+)
+def test_altered_files(saved, change, message):
+    rewrite(saved, change)
+    with pytest.raises(ValueError, match=message):
+        jfmm.load(saved)
+
+
+def test_cut_off_and_foreign_files(saved):
+    whole = saved.read_bytes()
+    for content in (
+        b"",
+        b"id,t,y\n",
+        pickle.dumps({}),
+        whole[:100],
+        whole[:-10],
+        whole[:900] + b"!!" + whole[902:],
+    ):
+        saved.write_bytes(content)
+        with pytest.raises(ValueError, match="not a jfmm fit file, or is cut off"):
+            jfmm.load(saved)

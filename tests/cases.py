@@ -1,0 +1,58 @@
+"""Simulated data for the tests."""
+
+import numpy as np
+import oracle
+import pandas as pd
+
+import jfmm
+
+
+def random_case(seed, q=2, counts=(1, 2, 3, 5, 6, 7, 9, 12, 14, 4), weighted=True):
+    """An unbalanced case in shuffled order, with covariates that change with time and a repeated time."""
+    rng = np.random.default_rng(seed)
+    shuffled = rng.permutation(np.repeat(np.arange(len(counts)), counts))
+    subject, rows = pd.factorize(shuffled)[0], len(shuffled)
+    time = rng.uniform(size=rows)
+    time[np.flatnonzero(shuffled == np.argmax(counts))[:2]] = 0.5
+    x, z = (np.c_[np.ones(rows), rng.normal(1, 2, size=(rows, columns - 1))] for columns in (2, q))
+    curves = rng.normal(size=(len(counts), 3))[subject]
+    y = (
+        np.sin(5 * time)
+        + x[:, 1] * time**2
+        + curves[:, 0]
+        + curves[:, 1] * time
+        + curves[:, 2] * np.cos(4 * time)
+    )
+    weights = rng.uniform(0.5, 2, rows) if weighted else np.ones(rows)
+    return oracle.Case(time, subject, x, z, y + 0.3 * rng.normal(size=rows), weights, 6, 4)
+
+
+def design_of(case, **options):
+    bases = {"fixed_basis": jfmm.BSpline(case.fixed_size), "random_basis": jfmm.BSpline(case.random_size)}
+    options = {"center": False, "weights": case.weights, **bases, **options}
+    return jfmm.Design.from_arrays(case.time, case.subject, case.x, case.z, **options)
+
+
+def random_parameters(seed, q=2, rank=4, eta=0.01):
+    factor = np.random.default_rng(seed + 1).normal(size=(q, 4, rank)) / 2
+    return jfmm.Parameters(0.3, factor @ factor.mT, np.array([0.002, 0.03]), eta * np.arange(1, q + 1))
+
+
+def dense_of(case, parameters):
+    return oracle.Dense(case, *(np.asarray(value) for value in vars(parameters).values()))
+
+
+def visits(seed=0, subjects=30, rows=6, noise=0.3, spread=1.0):
+    """A long table for `y ~ x`, whose true curves are in the column `truth`."""
+    rng = np.random.default_rng(seed)
+    subject, t = np.repeat(np.arange(subjects), rows), rng.uniform(size=subjects * rows)
+    t[:2] = 0.0, 1.0
+    scores, x = spread * rng.normal(size=(subjects, 2))[subject], rng.normal(size=subjects)[subject]
+    truth = np.sin(2 * np.pi * t) + x * t + scores[:, 0] + 0.6 * scores[:, 1] * np.cos(np.pi * t)
+    group = np.array(["a", "b", "c"])[subject % 3]
+    y = truth + noise * rng.normal(size=len(t))
+    return pd.DataFrame({"id": subject, "t": t, "x": x, "group": group, "y": y, "truth": truth})
+
+
+def fit(data, formula="y ~ x", **options):
+    return jfmm.fit(formula, data, **{"subject": "id", "time": "t", **options})

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+hypothesis.settings.register_profile("jfmm", derandomize=True, deadline=None, database=None, max_examples=8)
+hypothesis.settings.load_profile("jfmm")
+
+EVENTS = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, duration, **_: EVENTS.append(event))
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real data. Once it is named, a missing file is a failure."""
+    if not os.environ.get("JFMM_DATA"):
+        pytest.skip("JFMM_DATA is not set")
+    return Path(os.environ["JFMM_DATA"]).resolve()
+
+
+@pytest.fixture
+def compilations():
+    """A function that returns how many programs this process has compiled."""
+    return lambda: sum(event.endswith("backend_compile_duration") for event in EVENTS)

@@ -1,0 +1,221 @@
+import functools
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+import jfmm
+from jfmm import study
+from jfmm._files import write_archive
+from jfmm.study import _checkpoint, _command, _designs, _metrics, _runner
+
+TINY = study.scenario("tiny")
+SCRIPT = """
+import sys, jax
+jax.config.update("jax_num_cpu_devices", 2)
+if len(sys.argv) > 2:
+    address = f"127.0.0.1:{sys.argv[2]}"
+    jax.distributed.initialize(
+        address, 2, int(sys.argv[3]), cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+import jfmm
+jfmm.study.run("tiny", 21, seed=1).to_pickle(sys.argv[1])
+"""
+
+
+@pytest.fixture(scope="module")
+def table():
+    return study.run(TINY, 21, seed=1)
+
+
+def draws(scenario, count, seed):
+    return jax.vmap(lambda k: scenario.draw(jax.random.fold_in(jax.random.key(seed), k)))(np.arange(count))
+
+
+def test_the_table_is_what_the_array_layer_gives(table):
+    y, truth = draws(TINY, 21, seed=1)
+    solution = jfmm.solve(TINY.design, y)
+    found = jfmm.predict(TINY.design, solution, TINY.targets)
+    lower, upper = found.interval()
+    sigma = np.sqrt(solution.parameters.noise_variance)
+    for row, columns in ((0, slice(84)), (3, slice(2, 84, 7)), (8, slice(84, None))):
+        error = found.estimate - truth
+        each = {
+            "coverage": (lower <= truth) & (truth <= upper),
+            "length": upper - lower,
+            "true_mse": error**2,
+            "estimated_mse": found.mse,
+            "relative_error": np.abs(error / truth),
+        }
+        each = {name: np.mean(np.asarray(values)[:, columns], axis=1) for name, values in each.items()} | {
+            "sigma": sigma
+        }
+        for name, values in each.items():
+            expected = [values.mean(), values.std(ddof=1) / 21**0.5]
+            assert_allclose(table.loc[row, [name, f"{name}_se"]].astype(float), expected, rtol=1e-6)
+        ratio = each["estimated_mse"].mean() / each["true_mse"].mean()
+        linear = (each["estimated_mse"] - ratio * each["true_mse"]) / each["true_mse"].mean()
+        expected = [ratio - 1, linear.std(ddof=1) / 21**0.5, sigma.std(ddof=1)]
+        assert_allclose(
+            table.loc[row, ["relative_bias", "relative_bias_se", "sigma_sd"]].astype(float),
+            expected,
+            rtol=1e-6,
+        )
+
+
+def test_built_in_draws_have_their_covariance_and_their_oracle():
+    rows, targets = _designs.layout(_designs.RECIPES["tiny"], seed=0)
+    y, truth = (np.asarray(array) for array in draws(TINY, 20_000, seed=0))
+    own = rows.subject == 0
+    times = np.r_[rows.time[own], targets.time[:7]]
+    covariance = np.exp(-(np.subtract.outer(times, times) ** 2) / 0.08) + 0.25 * np.diag(
+        np.arange(len(times)) < own.sum()
+    )
+    assert_allclose(np.cov(np.c_[y[:, own], truth[:, :7]].T), covariance, atol=0.05)
+    assert_allclose(
+        y.mean(axis=0),
+        np.sin(2 * np.pi * rows.time) + rows.time + 0.8 * rows.time**2 * (rows.subject % 2),
+        atol=0.04,
+    )
+    assert_allclose(
+        TINY.oracle_mse[:7],
+        np.diag(
+            covariance[-7:, -7:]
+            - covariance[-7:, :-7] @ np.linalg.solve(covariance[:-7, :-7], covariance[:-7, -7:])
+        ),
+    )
+
+
+def test_coverage():
+    overall = study.run("sparse", 200).query("time.isna()").set_index("target")
+    assert overall.failed.sum() == 0
+    assert 0.94 <= overall.coverage["subject"] <= 0.975
+    assert 0.925 <= overall.coverage["population"] <= 0.97
+
+
+def test_chunks_change_nothing(table):
+    assert_frame_equal(study.run(TINY, 21, seed=1, chunk_size=5), table, check_exact=True)
+
+
+def test_a_killed_run_resumes(table, tmp_path, monkeypatch):
+    path, written = tmp_path / "progress", []
+
+    def write_then_die(path, header, arrays):
+        write_archive(path, header, arrays)
+        written.append(header["done"])
+        if written == [5, 10]:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(_checkpoint, "write_archive", write_then_die)
+    with pytest.raises(KeyboardInterrupt):
+        study.run(TINY, 21, seed=1, chunk_size=5, checkpoint=path)
+    assert_frame_equal(study.run(TINY, 21, seed=1, checkpoint=path), table, check_exact=True)
+    assert written == [5, 10, 21]
+
+    for scenario, replicates, seed in (
+        (TINY, 21, 2),
+        (TINY, 20, 1),
+        (_designs.from_recipe(_designs.RECIPES["tiny"]._replace(noise_sd=0.6)), 21, 1),
+    ):
+        with pytest.raises(ValueError, match="other settings"):
+            study.run(scenario, replicates, seed=seed, checkpoint=path)
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.warns(UserWarning, match="cut off"):
+        assert_frame_equal(study.run(TINY, 21, seed=1, checkpoint=path), table, check_exact=True)
+    path.write_text("my notes")
+    with pytest.raises(ValueError, match="not a jfmm checkpoint"):
+        study.run(TINY, 21, seed=1, checkpoint=path)
+
+
+def test_failures_are_counted_and_touch_no_other_replicate():
+    def draw(key):
+        y, truth = TINY.draw(key)
+        return y / (y[0] > threshold), truth
+
+    y, truth = draws(TINY, 21, seed=1)
+    threshold = np.sort(y[:, 0])[3:5].mean()
+    estimators = {"default": study.Estimator(), "hasty": study.Estimator(covariance="smooth", max_steps=1)}
+    with pytest.warns(UserWarning, match="of 21 replicates failed"):
+        found = study.run(study.Scenario(TINY.design, TINY.targets, draw), 21, seed=1, estimators=estimators)
+    assert found.groupby("estimator").failed.max().to_dict() == {"default": 4, "hasty": 21}
+    sigma = np.sqrt(jfmm.solve(TINY.design, y[y[:, 0] > threshold]).parameters.noise_variance)
+    assert_allclose(found.sigma[0], sigma.mean())
+
+
+@pytest.mark.parametrize("hosts", [1, 2])
+def test_several_devices_and_hosts(table, tmp_path, hosts):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    commands = [
+        [sys.executable, "-c", SCRIPT, tmp_path / str(i), *[port, str(i)] * (hosts > 1)] for i in range(hosts)
+    ]
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    processes = [subprocess.Popen(command, env=environment) for command in commands]
+    try:
+        assert [process.wait(300) for process in processes] == [0] * hosts
+    finally:
+        for process in processes:
+            process.kill()
+    for i in range(hosts):
+        assert_frame_equal(pd.read_pickle(tmp_path / str(i)), table, rtol=1e-8)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_the_batched_fit_lowers_for_cuda(monkeypatch, backend):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    estimators = (study.Estimator(max_steps=99 + len(backend) * (backend == "gpu")),)  # not traced before
+    shared = (TINY.design, TINY.targets, TINY.draw, _metrics.group(TINY)[0], np.uint32(0))
+    scores = jax.jit(functools.partial(_runner.replicate_scores, estimators, shared))
+    text = jax.export.export(scores, platforms=["cuda"])(np.arange(16)).mlir_module()
+    assert "stablehlo.while" in text
+    assert not any(word in text for word in ("callback", "lapack"))
+    assert_allclose(scores(np.arange(16))[:, 0, 0, 1].mean(), study.run(TINY, 16).coverage[0])
+
+
+def command(*arguments, folder):
+    environment = os.environ | {"XDG_CACHE_HOME": str(folder)}
+    call = [sys.executable, "-c", "from jfmm.study._command import main; main()", "study", *arguments]
+    return subprocess.run(call, capture_output=True, text=True, cwd=folder, env=environment)
+
+
+def test_the_command_on_a_scenario_of_ones_own(table, tmp_path):
+    (tmp_path / "mine.py").write_text("import jfmm\nscenario = jfmm.study.scenario('tiny')")
+    done = command(
+        "mine:scenario",
+        "--replicates",
+        "21",
+        "--seed",
+        "1",
+        "--json",
+        "--plot",
+        "by_time.png",
+        folder=tmp_path,
+    )
+    assert_frame_equal(pd.DataFrame(json.loads(done.stdout)), table, check_dtype=False, rtol=1e-8)
+    assert (tmp_path / "by_time.png").read_bytes().startswith(b"\x89PNG")
+    again = command("tiny", "--replicates", "21", "--seed", "1", folder=tmp_path)
+    assert f"{table.coverage[0]:.3f} ({table.coverage_se[0]:.3f})" in again.stdout
+    assert any((tmp_path / "jfmm").iterdir())
+    assert again.stderr == ""
+    wrong = command("spars", folder=tmp_path)
+    assert (wrong.returncode, wrong.stderr.count("\n")) == (2, 1)
+
+
+def test_table1():
+    found = study.table1(100, draws=1)
+    assert found[["case", "n"]].to_numpy().tolist() == [
+        [case, n] for case in ("I", "II", "III") for n in (50, 100, 200)
+    ]
+    assert found.failed.sum() == 0
+    assert_allclose(found.sigma, 1, atol=0.04)
+    assert_allclose(found.sigma_sd, (2 * found.n) ** -0.5, rtol=0.25)
+    assert "[" in _command._as_text(found)
