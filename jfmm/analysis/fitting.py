@@ -17,7 +17,7 @@ from jfmm.analysis.result import Fit
 from jfmm.analysis.schema import Rows, Schema, Terms, learn
 from jfmm.analysis.summary import outcome
 from jfmm.core import checks
-from jfmm.core.basis import BSpline
+from jfmm.core.basis import BSpline, checked_domain
 from jfmm.core.covariance import Covariance
 from jfmm.core.design import Design, default_bases
 from jfmm.core.record import to_record
@@ -75,10 +75,11 @@ def fit(
     schema, rows = learn(
         terms, data, subject, time, weights, missing, _callers_functions(terms, sys._getframe(1))
     )
-    ends = None if domain is None else schema.time.encode_argument(domain)
+    ends = None if domain is None else checked_domain(schema.time.encode_argument(domain))
+    if ends is not None:
+        require_in_domain(rows.time, ends, periodic, schema.time)
     counts = np.bincount(pd.factorize(rows.subject)[0])
     bases = default_bases(rows.time, counts, fixed_size, random_size, ends, periodic)
-    require_in_domain(rows.time, bases[0].domain, periodic, schema.time)
     options: dict[str, Any] = {"covariance": covariance, "method": method, "optimizer": optimizer}
     options |= {"lam": lam, "eta": eta, "max_steps": max_steps}
     design = _design(schema, rows, bases)

@@ -141,9 +141,9 @@ class TimeAxis:
     def encode_argument(self, times: Any) -> Array:
         """Times that were typed in a call, where a date may be text."""
         series = as_series(times if pd.api.types.is_list_like(times) else [times], self.name)
-        if isinstance(self.origin, pd.Timestamp) and holds(series, "", str):
-            series = pd.to_datetime(series, format="ISO8601")
-            series = series if series.dt.tz else series.dt.tz_localize(self.origin.tz)
+        if isinstance(self.origin, pd.Timestamp) and series.dtype == object:
+            zone = self.origin.tz
+            series = series.map(lambda time: _parse_date(time, zone) if isinstance(time, str) else time)
         values = self.encode(series)
         if np.isnan(values).any():
             raise ValueError(f"A time given for {self.name!r} is missing. Remove it.")
@@ -161,6 +161,12 @@ class TimeAxis:
         if isinstance(self.origin, pd.Timestamp):
             return f"datetimes {'with' if self.origin.tz else 'without'} a time zone"
         return "numbers" if self.origin is None else "timedeltas"
+
+
+def _parse_date(text: str, zone: Any) -> pd.Timestamp:
+    """Only ISO dates are read, since 01/02/2024 is ambiguous."""
+    stamp = pd.to_datetime(text, format="ISO8601")
+    return stamp if stamp.tz else stamp.tz_localize(zone)
 
 
 def _as_datetimes(series: pd.Series, name: Any) -> pd.Series:

@@ -66,8 +66,10 @@ def bootstrap(
     design, solution, size = curves.design, curves.solution, 25
     grid = np.quantile(rows.time, (np.arange(size) + 0.5) / size)
     points = Points(np.tile(grid, len(columns)), np.repeat(np.eye(rows.x.shape[1])[columns], size, axis=0))
+    # Each level, the reference included, against the levels' mean; at each time, or against the mean over time.
+    levels = np.eye(len(columns) + 1, len(columns)) - 1 / (len(columns) + 1)
     departure = np.eye(size) - (null == "constant") / size
-    targets = curves.targets(points)._combined(np.kron(np.eye(len(columns)), departure), None)
+    targets = curves.targets(points)._combined(np.kron(levels, departure), None)
     targets = dataclasses.replace(targets, _has_population=False)  # no interval is taken, so skip Student's t
 
     def statistic(solution: Solution) -> Array:

@@ -306,9 +306,7 @@ def _covariate(series: pd.Series, name: str, marked: bool) -> Covariate:
     if not (declared or marked) and (
         frames.numbers_held_as_text(levels) or not frames.holds(series, "", str)
     ):
-        unread = [
-            level for level in levels if not isinstance(level, str) or not frames.NUMBER.fullmatch(level)
-        ]
+        unread = [level for level in levels if not frames.NUMBER.fullmatch(str(level))]
         raise ValueError(
             f"Column {name!r} is not numeric: it holds numbers as text, or other values such as "
             f"{(unread or levels)[0]!r}, and would become {len(levels)} levels. Convert it with "

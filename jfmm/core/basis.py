@@ -97,7 +97,7 @@ class BSpline(Spline):
     def __init__(
         self, size: int | None = None, domain: Any = (0.0, 1.0), *, knots: Any = None, periodic: bool = False
     ) -> None:
-        ends = _checked_domain(domain)
+        ends = checked_domain(domain)
         outer = 1 if periodic else 4  # the size, less the number of inner knots
         if knots is None:
             breaks = np.linspace(0.0, 1.0, _checked_size(size) - outer + 2)
@@ -117,10 +117,8 @@ class BSpline(Spline):
     def from_times(cls, times: Any, size: int, *, domain: Any = None, periodic: bool = False) -> Self:
         """A basis with knots at quantiles of the distinct times, on their range unless `domain` is given."""
         size = _checked_size(size)
-        if periodic and domain is None:
-            raise ValueError("periodic=True needs domain=(start, end), one full period.")
         distinct = distinct_times(times, domain, periodic)
-        start, end = _checked_domain(distinct[[0, -1]] if domain is None else domain)
+        start, end = checked_domain(distinct[[0, -1]] if domain is None else domain)
         if periodic:
             later = distinct[distinct > start + ROUNDING * (end - start)]
             knots = np.quantile(np.r_[start, later, end], np.linspace(0, 1, size + 1))[1:-1]
@@ -186,7 +184,9 @@ def distinct_times(times: Any, domain: Any = None, periodic: bool = False) -> Fl
     if not np.isfinite(times).all():
         raise ValueError("time has missing or infinite values. Remove those rows.")
     if periodic:
-        start, end = _checked_domain(domain)
+        if domain is None:
+            raise ValueError("periodic=True needs domain=(start, end), one full period.")
+        start, end = checked_domain(domain)
         slack = ROUNDING * (end - start)
         times = np.maximum(start, start + (times - start + slack) % (end - start) - slack)
     unique = np.unique(times)
@@ -202,7 +202,7 @@ def _checked_size(size: Any) -> int:
     return int(size)
 
 
-def _checked_domain(domain: Any) -> Float[Array, " 2"]:
+def checked_domain(domain: Any) -> Float[Array, " 2"]:
     ends = as_floats(domain, "domain").copy()
     if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
         raise ValueError(f"domain must be (start, end) with start < end, not {domain!r}.")

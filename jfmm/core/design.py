@@ -271,8 +271,6 @@ def default_bases(
     periodic: Any = False,
 ) -> tuple[BSpline, BSpline]:
     """The fixed and the random basis, for subjects with `counts` rows."""
-    if periodic and domain is None:
-        raise ValueError("periodic=True needs domain=(start, end), one full period.")
     distinct = max(4, len(distinct_times(time, domain, periodic)))
     if fixed_size is None:
         fixed_size = min(20, distinct)

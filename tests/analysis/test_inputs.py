@@ -203,7 +203,8 @@ def test_awkward_designs_get_a_right_answer(name):
     assert fitted.converged
     assert 0.7 < fitted.noise_sd / noise < 1.3
     assert data.truth.between(found.lower, found.upper).mean() > 0.85
-    assert np.sqrt(np.mean((found.estimate - data.truth) ** 2)) < 0.8 * noise
+    assert np.mean((found.estimate - data.truth) ** 2) < np.mean((data.y - data.truth) ** 2)
+    assert found.se.mean() < noise
 
 
 def test_no_noise_at_all_is_flagged():

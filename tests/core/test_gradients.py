@@ -43,7 +43,9 @@ def test_hessian_in_values_that_a_covariance_closes_over():
 
 
 def test_transforms_compose_and_stay_finite_at_a_straight_line():
-    ys = np.stack([CASE.y, 2 * CASE.time + SHIFTS[0] + CASE.subject % 3])
+    effects = np.c_[CASE.W, CASE.U]
+    noise = SHIFTS[0] - effects @ np.linalg.lstsq(effects, SHIFTS[0])[0]  # holds no curve
+    ys = np.stack([CASE.y, 2 * CASE.time + noise + CASE.subject % 3])
     assert jfmm.solve(DESIGN, ys[1])._inner.variances.lam.min() > 100  # both curves are straight
 
     def first(y):

@@ -10,8 +10,8 @@ from jfmm.core.quantile import two_sided
 
 
 def positive(*shape):
-    factor = np.random.default_rng(0).normal(size=(*shape, shape[-1] + 2))
-    return factor @ factor.mT
+    factor = np.random.default_rng(0).normal(size=(*shape, 2 * shape[-1] + 2))
+    return factor @ factor.mT / shape[-1]
 
 
 @pytest.mark.parametrize("shape", [(5, 1), (5, 7), (3, 20), (7,), (41,), (130,)])

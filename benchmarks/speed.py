@@ -1,0 +1,170 @@
+"""Time jfmm, GPBoost and mgcv on the same data: python benchmarks/speed.py [PART ...]
+
+Each measurement runs in a process of its own, held to one core unless it says two. One fit means estimating
+everything, and then predicting every subject at seven times with the MSE.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from peers import ADAPTERS, Task, how_to_install
+
+DESIGNS = ("sparse", "dense", "linear", "bump", "tiny")
+WORKER = """
+import sys, numpy as np, peers
+estimate, mse, warm_up, seconds = peers.ADAPTERS[sys.argv[1]](dict(np.load(sys.argv[2])))
+np.savez(sys.argv[2], estimate=estimate, mse=mse, warm_up=warm_up, seconds=seconds)
+"""
+# A process's peak memory starts from its parent's, so a small one stands between.
+LAUNCHER = """
+import os, resource, subprocess, sys
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+subprocess.run(sys.argv[2:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (1e6 if sys.platform == "darwin" else 976.6))
+"""
+COLD_PYTHON = """
+import sys, pandas as pd, jfmm
+data = pd.read_csv(sys.argv[1])
+jfmm.fit("fev1 ~ smoker", data, subject="id", time="time").predict(data)
+"""
+COLD_R = """
+library(mgcv); d <- read.csv(commandArgs(TRUE)[1]); d$id <- factor(d$id)
+f <- bam(fev1 ~ s(time, k=7) + s(time, by=smoker, k=7) + s(time, id, bs="fs", k=6, m=2), data=d, discrete=TRUE)
+X <- predict(f, d, type="lpmatrix"); v <- rowSums((X %*% vcov(f, unconditional=TRUE)) * X)
+"""
+
+
+def launch(command: list[Any], cores: int = 1, **environment: str) -> float:
+    """Run a command on `cores` cores, and return its peak memory in MB."""
+    call = [sys.executable, "-c", LAUNCHER, str(cores), *command]
+    done = subprocess.run(call, capture_output=True, text=True, cwd=Path(__file__).parent, env=os.environ | environment)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return float(done.stdout)
+
+
+def simulate(name: str, replicates: int, **changes: Any) -> Task:
+    import jax
+
+    from jfmm.study._designs import RECIPES, from_recipe, layout
+
+    recipe = RECIPES[name]._replace(**changes)
+    (rows, targets), scenario = layout(recipe, seed=0), from_recipe(recipe)
+    with jax.enable_x64(True):
+        y, truth = jax.device_get(jax.vmap(scenario.draw)(jax.random.split(jax.random.key(0), replicates)))
+    own = targets.z != 0
+    task = {"y": y, "truth": truth[:, own], "oracle": scenario.oracle_mse[own]}
+    for field in ("time", "subject", "x"):
+        task[field], task[f"new_{field}"] = getattr(rows, field), getattr(targets, field)[own]
+    return task
+
+
+def measure(program: str, task: Task, cores: int = 1) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "task.npz"
+        np.savez(path, **task)
+        memory = launch([sys.executable, "-c", WORKER, program, path], cores)
+        found = dict(np.load(path))
+    squared = (found["estimate"] - task["truth"]) ** 2
+    error = squared.mean() / task["oracle"].mean()
+    if not error < 5:
+        sys.exit(f"{program} has {error:.1f} times the oracle's error, so its time would mean nothing.")
+    return {
+        "program": program + ", two cores" * (cores == 2),
+        "ms per fit": 1000 * found["seconds"] / len(squared),
+        "fits per second": len(squared) / found["seconds"],
+        "warm-up s": float(found["warm_up"]),
+        "peak MB": memory,
+        "error / oracle": error,
+        "coverage": np.mean(squared < 1.96**2 * found["mse"]),
+    }
+
+
+def installed(*programs: str) -> list[str]:
+    for program in programs:
+        if advice := how_to_install(program):
+            print(f"{program} is missing, and is left out. To add it: {advice}")
+    return [program for program in programs if not how_to_install(program)]
+
+
+def throughput(options: argparse.Namespace) -> pd.DataFrame:
+    task = simulate("sparse", options.replicates)
+    return pd.DataFrame([measure(program, task) for program in ("jfmm", "jfmm, one at a time")])
+
+
+def designs(options: argparse.Namespace) -> pd.DataFrame:
+    runs, rows = [("jfmm", 1), ("jfmm", 2), *((peer, 1) for peer in installed("GPBoost", "mgcv"))], []
+    for name in DESIGNS:
+        task = simulate(name, options.replicates)
+        few = task | {key: task[key][: options.mgcv_replicates] for key in ("y", "truth")}
+        rows += [{"design": name, **measure(program, few if program == "mgcv" else task, cores)} for program, cores in runs]
+    table = pd.DataFrame(rows)
+    times = table.pivot(index="design", columns="program", values="ms per fit").loc[list(DESIGNS), table.program.unique()]
+    print("Time over jfmm's, geometric mean:", np.exp(np.log(times.div(times.jfmm, axis=0)).mean()).round(2).to_dict())
+    if options.plot:
+        panel = times.plot.bar(logy=True, rot=0, ylabel="ms per fit (log scale)", xlabel="", figsize=(8, 3.4), width=0.8)
+        panel.legend(ncols=4, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
+        panel.set_ylim(bottom=0.5)
+        panel.figure.savefig(options.plot, dpi=100, bbox_inches="tight")
+    return table
+
+
+def scale(options: argparse.Namespace) -> pd.DataFrame:
+    rows = []
+    for subjects in (1000, 10_000, 20_000, 100_000):
+        task = simulate("sparse", 1, subjects=subjects, rows=(6, 6))
+        programs = installed("jfmm", "GPBoost") if subjects == 20_000 else ["jfmm"]
+        rows += [{"subjects": subjects, **measure(program, task)} for program in programs]
+        if subjects == 1000:  # and one more, who follows the mean curve
+            rng = np.random.default_rng(0)
+            t = rng.uniform(size=10_000)
+            added = {"time": t, "subject": np.full(len(t), subjects), "x": np.tile([1.0, 0.0], (len(t), 1))}
+            task |= {key: np.concatenate([task[key], values]) for key, values in added.items()}
+            task["y"] = np.c_[task["y"], [np.sin(2 * np.pi * t) + t + 0.5 * rng.normal(size=len(t))]]
+            rows.append({"subjects": "1000, and one of 10,000 rows", **measure("jfmm", task)})
+    return pd.DataFrame(rows).drop(columns="fits per second")
+
+
+def cold(options: argparse.Namespace) -> pd.DataFrame:
+    if options.fev1 is None:
+        return pd.DataFrame({"skipped": ["Pass --fev1 PATH, a CSV file of id, smoker, time and fev1."]})
+    python = [sys.executable, "-c", COLD_PYTHON, options.fev1.resolve()]
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        runs = {"jfmm": (python, {}), "jfmm, cached": (python, cache)}
+        runs |= {name: (["Rscript", "-e", COLD_R, python[-1]], {}) for name in installed("mgcv")}
+        rows = []
+        for name, (command, environment) in list(runs.items()) * 4:
+            start = time.perf_counter()
+            rows.append({"program": name, "peak MB": launch(command, **environment), "seconds": time.perf_counter() - start})
+    return pd.DataFrame(rows[len(runs) :]).groupby("program").median().reset_index()  # the first round fills caches
+
+
+PARTS = {part.__name__: part for part in (throughput, designs, scale, cold)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; the default is all")
+    parser.add_argument("--replicates", type=int, default=256)
+    parser.add_argument("--mgcv-replicates", type=int, default=10)
+    parser.add_argument("--fev1", type=Path, metavar="PATH", help="the data for the cold start")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the designs' times")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # this process and its workers share any GPU
+    import jax
+
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
+    for part in options.parts or PARTS:
+        print(f"\n== {part}", flush=True)
+        print(PARTS[part](options).round(3).to_string(index=False), flush=True)
