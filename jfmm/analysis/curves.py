@@ -126,7 +126,9 @@ class Curves:
 
 def _tube_quantile(level: float, length: Array, degrees: Array, pointwise: Array) -> Array:
     """c, such that the tube formula's bound on P(max |T| > c) is 1 − level. It needs no simulation."""
-    normal, degrees = np.isinf(degrees), np.where(np.isinf(degrees), 1.0, degrees)
+    # The formula takes one variance estimate for the whole curve, but each time has its own, and λ is
+    # estimated too. In simulations, halving the degrees of freedom makes up for that.
+    normal, degrees = np.isinf(degrees), np.where(np.isinf(degrees), 1.0, np.maximum(degrees / 2, 1.0))
     low, high = np.log(pointwise), np.log(pointwise) + 8
     for _ in range(50):
         c = np.exp((low + high) / 2)

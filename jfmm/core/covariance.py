@@ -102,9 +102,15 @@ def _shrunk_penalty(sigma: Array, basis: Spline) -> Array:
     return toward_spline + off_zero + RIDGE * f @ f
 
 
+def _unstructured_factor(sigma: Array, basis: Spline) -> Array:
+    """A symmetric square root. A Cholesky factor is ill-conditioned when an early pivot nears zero."""
+    lower = _fill(sigma, *np.tril_indices(basis.size), basis.size)
+    return lower + lower.T
+
+
 def _unstructured_start(basis: Spline) -> Array:
     rows, columns = np.tril_indices(basis.size)
-    return np.where(rows == columns, 0.5 / (1 + rows), 0.0)
+    return np.where(rows == columns, 0.25 / (1 + rows), 0.0)
 
 
 BUILT_IN = {
@@ -118,7 +124,5 @@ BUILT_IN = {
         lambda sigma, basis: _spectrum(_spread(sigma, basis), 1.0, basis),
         lambda sigma: RIDGE * sigma @ sigma,
     ),
-    "unstructured": Covariance(
-        _unstructured_start, lambda sigma, basis: _fill(sigma, *np.tril_indices(basis.size), basis.size)
-    ),
+    "unstructured": Covariance(_unstructured_start, _unstructured_factor),
 }

@@ -15,7 +15,7 @@ from jfmm.core.linalg import diagonal, inverse_cholesky, join_diagonal
 from jfmm.core.marginal import marginal
 from jfmm.core.model import Components, Variances
 from jfmm.core.optimize import Local, Outcome, find_root, implicit, minimize, trust_derivatives
-from jfmm.core.problem import NOISE_FLOOR, Problem, covariance_of, multiplier_sensitivity
+from jfmm.core.problem import NOISE_FLOOR, Problem, covariance_of, information_floor, multiplier_sensitivity
 from jfmm.core.reml import Deviance
 from jfmm.core.solution import Sensitivity, Status
 
@@ -106,9 +106,10 @@ def _conclude(
     information = point.curvature(directions, 0.0) + of_penalty
     covariances = covariance_of(information), _log_lam_covariance(problem, point)
     sensitivity = Sensitivity(directions, *covariances, -bend - of_penalty)
-    collapsed = diagonal(information) < NO_INFORMATION
-    flag = jnp.where(collapsed[1:].any(), Status.ZERO_VARIANCE, Status.CONVERGED)
-    flag = jnp.where(collapsed[0] | (variances.noise < 2 * NOISE_FLOOR), Status.NOISE_FLOOR, flag)
+    root = inverse_cholesky(information + information_floor(information) * jnp.eye(len(sigma)))
+    collapsed = 1 / jnp.sum(root**2, axis=0)[1:] < NO_INFORMATION
+    at_floor = (information[0, 0] < NO_INFORMATION) | (variances.noise < 2 * NOISE_FLOOR)
+    flag = jnp.where(at_floor, Status.NOISE_FLOOR, jnp.where(collapsed.any(), Status.ZERO_VARIANCE, Status.CONVERGED))
     status = jnp.where(converged, flag, outcome.status)
     return Estimate(variances, point, sensitivity, status, outcome.steps)
 

@@ -69,7 +69,8 @@ def _secant(state: NewtonState, x: Array, local: Local) -> Float[Array, "g g"]:
     miss = change - ((local.hessian + state.best.hessian) / 2 + state.correction) @ step
     unit = change / (change @ step)
     half = jnp.outer(miss - (miss @ step) / 2 * unit, unit)
-    return jnp.where(change @ step > 0, state.correction + half + half.T, 0.0)
+    is_curved = change @ step > 0.1 * jnp.abs(step @ local.hessian @ step)  # else `unit` is mostly noise
+    return jnp.where(is_curved, state.correction + half + half.T, 0.0)
 
 
 def _damped_step(local: Local, correction: Array, damping: Array, least: Array) -> tuple[Array, Array, Array]:
@@ -80,7 +81,9 @@ def _damped_step(local: Local, correction: Array, damping: Array, least: Array) 
         damping, _, tries = carry
         damping = jnp.where(tries < 2, damping, jnp.maximum(4 * damping, least + 1e-8))
         matrix = local.hessian + jnp.where(tries == 0, correction, 0.0)
-        matrix += identity * (damping * (jnp.abs(local.hessian) + 1e-4) + 1e-10)
+        # A negative diagonal entry is mirrored. Damping alone would cancel it, and leave a wild step.
+        size = jnp.abs(local.hessian)
+        matrix += identity * (size - local.hessian + damping * (size + 1e-4) + 1e-10)
         return damping, lax.linalg.cholesky(matrix, symmetrize_input=False), tries + 1
 
     start = (damping, jnp.full_like(identity, jnp.nan), 0)

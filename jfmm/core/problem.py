@@ -110,9 +110,14 @@ class Problem:
         )
 
 
+def information_floor(information: Float[Array, "g g"]) -> Float[Array, " g"]:
+    """Far below any real information, and above the rounding."""
+    return 1e-6 + 1e-13 * diagonal(information)
+
+
 def covariance_of(information: Float[Array, "g g"]) -> Float[Array, "g g"]:
     """V = 2 information⁻¹, without the directions that carry none."""
-    return 2 * pseudo_inverse(information, 1e-6 + 1e-13 * diagonal(information))
+    return 2 * pseudo_inverse(information, information_floor(information))
 
 
 def multiplier_sensitivity(point: Deviance) -> Sensitivity:
