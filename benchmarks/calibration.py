@@ -18,7 +18,9 @@ from jfmm.study._designs import RECIPES, Recipe, from_recipe, of_functions, stat
 DESIGNS = RECIPES | {
     "flat": Recipe(40, (4, 8), of_functions(lambda t: [1.0]), 0.5),
     "fan": Recipe(50, (5, 12), of_functions(lambda t: [2 * t**2, 0.5 * t**0.5, 0.3 * t * np.sin(3 * np.pi * t)]), 0.25),
-    "waves": Recipe(150, (3, 9), of_functions(lambda t: [np.cos(np.pi * j * t) / (1 + 0.7 * j) for j in range(6)]), 0.4),
+    "waves": Recipe(
+        150, (3, 9), of_functions(lambda t: [np.cos(np.pi * j * t) / (1 + 0.7 * j) for j in range(6)]), 0.4
+    ),
     "matern": Recipe(30, (6, 14), stationary(lambda d: (1 + 4.33 * d) * np.exp(-4.33 * d)), 0.3),
 }
 
@@ -27,7 +29,11 @@ def weighted_g3(weight: float, student: bool = False) -> str:
     """Register an MSE with another weight on g3. With `student`, it is inflated to give a t interval."""
 
     def prepare(context: mse.Context) -> mse.Formula:
-        default, g3, sensitivity = mse.second_order(context), mse.variance_error(context), context.inner.sensitivity
+        default, g3, sensitivity = (
+            mse.second_order(context),
+            mse.variance_error(context),
+            context.inner.sensitivity,
+        )
 
         def formula(target: mse.Target, weights: mse.Weights) -> jax.Array:
             value = default(target, weights) + (weight - 2) * g3(target, weights)

@@ -29,7 +29,11 @@ def compare(folder: Path, name: str) -> pd.DataFrame:
         for method, (fitting, predicting) in METHODS.items():
             found = jfmm.fit(formula, kept, subject="id", time=time, **fitting).predict(rows, kind=kind, **predicting)
             error = (found.estimate - rows[formula.split()[0]]).abs()
-            scores = {"coverage": error <= 2 * found.se, "length": 4 * found.se, "|error/y|": error / rows[formula.split()[0]].abs()}
+            scores = {
+                "coverage": error <= 2 * found.se,
+                "length": 4 * found.se,
+                "|error/y|": error / rows[formula.split()[0]].abs(),
+            }
             for score, values in scores.items():
                 by_time = values.groupby(rows[time].round(3)).mean()
                 columns[task, score, method] = pd.concat([by_time, pd.Series({"mean": by_time.mean()})])
@@ -44,4 +48,7 @@ if __name__ == "__main__":
         print(name, compare(Path(sys.argv[1]), name).round(3).to_string(), sep="\n")
     data = pd.read_csv(Path(sys.argv[1]) / SETS["fev1"][0])
     fit = jfmm.fit("fev1 ~ smoker", data, subject="id", time="time", fixed_size=6)
-    print("Is the smokers' curve constant?", *(fit.test("smoker", null="constant", method=m) for m in ("lrt", "bootstrap")))
+    print(
+        "Is the smokers' curve constant?",
+        *(fit.test("smoker", null="constant", method=m) for m in ("lrt", "bootstrap")),
+    )

@@ -68,7 +68,9 @@ def with_gpboost(task: Task) -> Result:
                 gp_coords=task["time"], cov_function="matern", cov_fct_shape=1.5, cluster_ids=task["subject"]
             )
             model.fit(np.ascontiguousarray(each), X=X)  # it misreads a strided array
-            found.append(model.predict(**new, cluster_ids_pred=task["new_subject"], predict_var=True, predict_response=False))
+            found.append(
+                model.predict(**new, cluster_ids_pred=task["new_subject"], predict_var=True, predict_response=False)
+            )
         return np.array([each["mu"] for each in found]), np.array([each["var"] for each in found])
 
     return timed(fit, task["y"])
@@ -78,7 +80,10 @@ def with_mgcv(task: Task) -> Result:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for file, prefix in (("rows", ""), ("targets", "new_")):
-            np.savetxt(folder / file, np.c_[task[prefix + "time"], task[prefix + "subject"], task[prefix + "x"][:, 1]])
+            np.savetxt(
+                folder / file,
+                np.c_[task[prefix + "time"], task[prefix + "subject"], task[prefix + "x"][:, 1]],
+            )
         np.savetxt(folder / "y", task["y"])
         subprocess.run(["Rscript", Path(__file__).with_name("bam.R"), folder], check=True)
         estimate, mse = np.split(np.loadtxt(folder / "out", ndmin=2), 2, axis=1)
@@ -98,7 +103,8 @@ def how_to_install(program: str) -> str | None:
     if program == "GPBoost" and not importlib.util.find_spec("gpboost"):
         return 'pip install ".[benchmarks]"'
     if program == "mgcv" and (
-        not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(mgcv)"], capture_output=True).returncode
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(mgcv)"], capture_output=True).returncode
     ):
         return "install R with mgcv; on Debian, apt-get install r-base-core r-cran-mgcv libopenblas0-pthread"
     return None

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from peers import ADAPTERS, Task, how_to_install
+from peers import Task, how_to_install
 
 DESIGNS = ("sparse", "dense", "linear", "bump", "tiny")
 WORKER = """
@@ -106,12 +106,21 @@ def designs(options: argparse.Namespace) -> pd.DataFrame:
     for name in DESIGNS:
         task = simulate(name, options.replicates)
         few = task | {key: task[key][: options.mgcv_replicates] for key in ("y", "truth")}
-        rows += [{"design": name, **measure(program, few if program == "mgcv" else task, cores)} for program, cores in runs]
+        rows += [
+            {"design": name, **measure(program, few if program == "mgcv" else task, cores)} for program, cores in runs
+        ]
     table = pd.DataFrame(rows)
-    times = table.pivot(index="design", columns="program", values="ms per fit").loc[list(DESIGNS), table.program.unique()]
-    print("Time over jfmm's, geometric mean:", np.exp(np.log(times.div(times.jfmm, axis=0)).mean()).round(2).to_dict())
+    times = table.pivot(index="design", columns="program", values="ms per fit").loc[
+        list(DESIGNS), table.program.unique()
+    ]
+    print(
+        "Time over jfmm's, geometric mean:",
+        np.exp(np.log(times.div(times.jfmm, axis=0)).mean()).round(2).to_dict(),
+    )
     if options.plot:
-        panel = times.plot.bar(logy=True, rot=0, ylabel="ms per fit (log scale)", xlabel="", figsize=(8, 3.4), width=0.8)
+        panel = times.plot.bar(
+            logy=True, rot=0, ylabel="ms per fit (log scale)", xlabel="", figsize=(8, 3.4), width=0.8
+        )
         panel.legend(ncols=4, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
         panel.set_ylim(bottom=0.5)
         panel.figure.savefig(options.plot, dpi=100, bbox_inches="tight")
@@ -145,7 +154,13 @@ def cold(options: argparse.Namespace) -> pd.DataFrame:
         rows = []
         for name, (command, environment) in list(runs.items()) * 4:
             start = time.perf_counter()
-            rows.append({"program": name, "peak MB": launch(command, **environment), "seconds": time.perf_counter() - start})
+            rows.append(
+                {
+                    "program": name,
+                    "peak MB": launch(command, **environment),
+                    "seconds": time.perf_counter() - start,
+                }
+            )
     return pd.DataFrame(rows[len(runs) :]).groupby("program").median().reset_index()  # the first round fills caches
 
 

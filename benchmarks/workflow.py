@@ -59,9 +59,15 @@ def bands(name: str, count: int) -> Iterator[dict[str, float]]:
     truth = np.r_[np.sin(2 * np.pi * grid) + grid, 0.8 * grid**2]
     for data, curves in replicates(name, table(np.tile(grid, 20), np.arange(20).repeat(50)), count):
         fitted = fit(data)
-        subjects, terms = fitted.predict(curves, simultaneous=True), fitted.coefficients(grid, simultaneous=True)
+        subjects, terms = (
+            fitted.predict(curves, simultaneous=True),
+            fitted.coefficients(grid, simultaneous=True),
+        )
         whole = ((terms.lower <= truth) & (truth <= terms.upper)).groupby(terms.term).all()
-        yield {"subject": curves.truth.between(subjects.lower, subjects.upper).groupby(curves.id).all().mean(), **whole}
+        yield {
+            "subject": curves.truth.between(subjects.lower, subjects.upper).groupby(curves.id).all().mean(),
+            **whole,
+        }
 
 
 def tests(name: str, count: int) -> Iterator[dict[str, float]]:
@@ -74,11 +80,18 @@ def tests(name: str, count: int) -> Iterator[dict[str, float]]:
             "power, zero": (data.y, "zero"),
             "power, constant": (data.y, "constant"),
         }
-        results = {key: fit(data.assign(y=y)).test("x", null=null, replicates=39, seed=seed) for key, (y, null) in cases.items()}
+        results = {
+            key: fit(data.assign(y=y)).test("x", null=null, replicates=39, seed=seed)
+            for key, (y, null) in cases.items()
+        }
         yield {key: result.p_value <= 0.05 for key, result in results.items()}
 
 
-PARTS = {"history": (history, "sparse", "bump"), "bands": (bands, "sparse", "dense"), "tests": (tests, "sparse", "tiny")}
+PARTS = {
+    "history": (history, "sparse", "bump"),
+    "bands": (bands, "sparse", "dense"),
+    "tests": (tests, "sparse", "tiny"),
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -27,7 +27,8 @@ for panel, known in zip(panels, (3, 5, 7)):
     seen, later = held_out[held_out.month <= known], held_out[held_out.month > known]
     forecast = fit.predict(later, history=seen, kind="observation")
     inside = later.celsius.between(forecast.lower, forecast.upper).sum()
-    print(f"From {known} months: off by {abs(forecast.estimate - later.celsius).mean():.2f} °C on average; {inside} of {len(later)} covered.")
+    error = abs(forecast.estimate - later.celsius).mean()
+    print(f"From {known} months: off by {error:.2f} °C on average; {inside} of {len(later)} covered.")
 
     seen, later = seen[seen.year == 2010], later[later.year == 2010]
     curve = fit.predict(grid, history=seen, kind="observation")

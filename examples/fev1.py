@@ -30,7 +30,9 @@ def read_lines(path: Path) -> list[str]:
 
 
 def split(line: str, separator: str) -> list[str]:
-    cells = line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    cells = (
+        line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    )
     return [cell.strip() for cell in cells]
 
 

@@ -29,9 +29,7 @@ def write_archive(path: str | os.PathLike[str], header: Mapping[str, Any], array
         partial.unlink(missing_ok=True)
 
 
-def read_archive(
-    path: str | os.PathLike[str], kind: str, version: int
-) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_archive(path: str | os.PathLike[str], kind: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays of an archive whose header says `"format": kind`, up to `version`."""
     with open(path, "rb") as file:
         try:

@@ -16,13 +16,7 @@ def random_case(seed, q=2, counts=(1, 2, 3, 5, 6, 7, 9, 12, 14, 4), weighted=Tru
     time[np.flatnonzero(shuffled == np.argmax(counts))[:2]] = 0.5
     x, z = (np.c_[np.ones(rows), rng.normal(1, 2, size=(rows, columns - 1))] for columns in (2, q))
     curves = rng.normal(size=(len(counts), 3))[subject]
-    y = (
-        np.sin(5 * time)
-        + x[:, 1] * time**2
-        + curves[:, 0]
-        + curves[:, 1] * time
-        + curves[:, 2] * np.cos(4 * time)
-    )
+    y = np.sin(5 * time) + x[:, 1] * time**2 + curves[:, 0] + curves[:, 1] * time + curves[:, 2] * np.cos(4 * time)
     weights = rng.uniform(0.5, 2, rows) if weighted else np.ones(rows)
     return oracle.Case(time, subject, x, z, y + 0.3 * rng.normal(size=rows), weights, 6, 4)
 

@@ -26,9 +26,7 @@ def rows_of(covariates, values):
 def differences(function, at, step=1e-5):
     """The Jacobian by central differences, with the argument on the last axis."""
     units = step * np.eye(len(at))
-    return np.stack(
-        [(np.asarray(function(at + u)) - np.asarray(function(at - u))) / (2 * step) for u in units], -1
-    )
+    return np.stack([(np.asarray(function(at + u)) - np.asarray(function(at - u))) / (2 * step) for u in units], -1)
 
 
 @dataclasses.dataclass
@@ -99,9 +97,7 @@ class Dense:
     def slopes(self):
         """∂Σ*/∂σ, from ∂Ω* = (I + ΩΔν)⁻¹ ∂Ω (I + ΔνΩ)⁻¹."""
         case, left = self.case, inv(np.eye(len(self.nu)) + block_diag(*self.omega) @ self.nu)
-        blocks = [
-            left @ block_diag(*(self.omega * u[:, None, None])) @ left.T for u in np.eye(len(self.omega))
-        ]
+        blocks = [left @ block_diag(*(self.omega * u[:, None, None])) @ left.T for u in np.eye(len(self.omega))]
         return [np.diag(1 / case.weights), *(case.U @ np.kron(np.eye(case.n), b) @ case.U.T for b in blocks)]
 
     @cached_property
@@ -145,15 +141,11 @@ class Dense:
 
     def theorem3(self, l, d):
         Sigma, G = self.Sigma, self.G
-        K = differences(lambda s: self.at(s).weights(l, d)[2], self.sigma) @ inv(
-            differences(self.Q, self.sigma)
-        )
+        K = differences(lambda s: self.at(s).weights(l, d)[2], self.sigma) @ inv(differences(self.Q, self.sigma))
         J = np.array([2 * each @ self.case.W @ self.theta for each in G])
         A = (K @ J + J.T @ K.T) / 2 @ Sigma
         pairs = [(j, m) for j in range(len(G)) for m in range(len(G))]
-        t3 = sum(
-            K[:, j] @ Sigma @ (G[j] @ Sigma @ G[m] + G[m] @ Sigma @ G[j]) @ Sigma @ K[:, m] for j, m in pairs
-        )
+        t3 = sum(K[:, j] @ Sigma @ (G[j] @ Sigma @ G[m] + G[m] @ Sigma @ G[j]) @ Sigma @ K[:, m] for j, m in pairs)
         t2 = np.trace(K.T @ Sigma @ K @ self.score_covariance())
         return self.first_order(l, d) + 2 * np.trace(A @ A) + np.trace(A) ** 2 + t2 + 4 * t3
 
@@ -174,9 +166,7 @@ class Dense:
         slope, W = differences(moved, np.log(self.lam)), self.case.W
         prior = np.linalg.pinv(self.case.fixed_roughness, 1e-10)
         scaled = [self.P @ W @ np.kron(np.diag(u / self.lam), prior) @ W.T for u in np.eye(len(self.lam))]
-        information = np.array([[np.trace(a @ b) for a in scaled] for b in scaled]) + 0.002 * np.eye(
-            len(scaled)
-        )
+        information = np.array([[np.trace(a @ b) for a in scaled] for b in scaled]) + 0.002 * np.eye(len(scaled))
         return 2 * slope @ inv(information) @ slope
 
     def degrees(self, l):
@@ -189,14 +179,10 @@ class Dense:
         M = U.T @ U / self.noise + np.kron(np.eye(case.n), inv(block_diag(*self.omega)) + self.nu)
         moment = np.outer(self.alpha, self.alpha) + inv(M)
         for k, unit in enumerate(np.eye(len(self.omega))):
-            totals[k] = np.sum(
-                moment * np.kron(np.eye(case.n), np.kron(np.diag(unit), case.random_roughness))
-            )
+            totals[k] = np.sum(moment * np.kron(np.eye(case.n), np.kron(np.diag(unit), case.random_roughness)))
         return size / len(self.omega) / totals
 
     def em_step(self):
         case, (q, size, _) = self.case, self.omega.shape
-        moment = (
-            np.outer(self.alpha, self.alpha) + self.Star - self.Star @ case.U.T @ self.P @ case.U @ self.Star
-        )
+        moment = np.outer(self.alpha, self.alpha) + self.Star - self.Star @ case.U.T @ self.P @ case.U @ self.Star
         return np.einsum("ikaikb->kab", moment.reshape((case.n, q, size) * 2)) / case.n

@@ -24,9 +24,9 @@ class Points(NamedTuple):
 
     time: Array
     x: Array
-    z: Array | None = None
-    subject: Array | None = None  # a number for each label
-    block: Array | None = None  # where the subject's rows are, or -1
+    z: Array = None
+    subject: Array = None  # a number for each label
+    block: Array = None  # where the subject's rows are, or -1
 
     def take(self, rows: Any) -> "Points":
         return Points(*(None if field is None else field[rows] for field in self))
@@ -61,17 +61,13 @@ class Curves:
     history: History | None = None
 
     def at(self, points: Points) -> Estimates:
-        chunks = [
-            self._predict(self.targets(points.take(rows))) for rows in self._chunks(len(points.time), 1)
-        ]
+        chunks = [self._predict(self.targets(points.take(rows))) for rows in self._chunks(len(points.time), 1)]
         return Estimates(*map(np.concatenate, zip(*chunks)))
 
     def sums(self, points: Points, weights: Array) -> Estimates:
         return self._predict(self.targets(points)._combined(weights, points.subject))
 
-    def table(
-        self, points: Points, level: float, simultaneous: bool, added_variance: Array = 0.0
-    ) -> pd.DataFrame:
+    def table(self, points: Points, level: float, simultaneous: bool, added_variance: Array = 0.0) -> pd.DataFrame:
         found = self.at(points)
         quantile = two_sided(level, found.degrees)
         if simultaneous:
@@ -91,8 +87,7 @@ class Curves:
         found = predict(self.design, self.solution, targets, mse=self.mse, corrected=self.corrected)
         if found._conditioning is not None and not float(found._conditioning) > 0.2:
             checks.warn(
-                'The Jacobian D is nearly singular, so mse="theorem3" may be far too large. '
-                'Use mse="second_order".'
+                'The Jacobian D is nearly singular, so mse="theorem3" may be far too large. Use mse="second_order".'
             )
         degrees = np.full(len(targets._fixed), np.inf) if found._degrees is None else found._degrees
         return Estimates(*map(np.asarray, (found.estimate, found.mse, degrees)))
@@ -109,9 +104,7 @@ class Curves:
         _, first, curve = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         lengths = []
         for rows in self._chunks(len(first), len(grid)):
-            along = points.take(np.repeat(first[rows], len(grid)))._replace(
-                time=np.tile(grid, len(first[rows]))
-            )
+            along = points.take(np.repeat(first[rows], len(grid)))._replace(time=np.tile(grid, len(first[rows])))
             targets, place = self.targets(along), np.arange(len(along.time)).reshape(-1, len(grid))
             left, right = place[:, :-1].ravel(), place[:, 1:].ravel()
             se, step = (
@@ -159,14 +152,10 @@ def locate(design: Design, fitted: Rows, rows: Rows, visits: Rows | None) -> tup
     subject, block, history = _numbers(rows.subject, number), in_fit, None
     if visits is not None and (new := _numbers(visits.subject, number) >= 0).any():
         old = _numbers(fitted.subject, number) >= 0
-        time, who, x, z, y, weights = (
-            np.concatenate([a[old], b[new]]) for a, b in zip(fitted[2:], visits[2:])
-        )
+        time, who, x, z, y, weights = (np.concatenate([a[old], b[new]]) for a, b in zip(fitted[2:], visits[2:]))
         seen = set(zip(time[: old.sum()], who, y))
         if repeats := sum(row in seen for row in zip(time[old.sum() :], who[old.sum() :], y[old.sum() :])):
-            checks.warn(
-                f"{repeats} rows of history repeat fitted rows, and count twice. Pass only the new ones."
-            )
+            checks.warn(f"{repeats} rows of history repeat fitted rows, and count twice. Pass only the new ones.")
         known, codes = np.unique(_numbers(who, number), return_inverse=True)
         history, block = (
             design._history(time, codes, x, z, y, weights, in_fit[known]),

@@ -12,9 +12,10 @@ from formulaic.transforms import TRANSFORMS
 
 from jfmm.analysis import store
 from jfmm.analysis.curves import require_in_domain
-from jfmm.analysis.formula import outer_names
+from jfmm.analysis.formula import Terms, outer_names
+from jfmm.analysis.intake import learn
 from jfmm.analysis.result import Fit
-from jfmm.analysis.schema import Rows, Schema, Terms, learn
+from jfmm.analysis.schema import Rows, Schema
 from jfmm.analysis.summary import outcome
 from jfmm.core import checks
 from jfmm.core.basis import BSpline, checked_domain
@@ -72,9 +73,7 @@ def fit(
         ['estimate', 'se', 'lower', 'upper']
     """
     terms = Terms(formula, random, constant)
-    schema, rows = learn(
-        terms, data, subject, time, weights, missing, _callers_functions(terms, sys._getframe(1))
-    )
+    schema, rows = learn(terms, data, subject, time, weights, missing, _callers_functions(terms, sys._getframe(1)))
     ends = None if domain is None else checked_domain(schema.time.encode_argument(domain))
     if ends is not None:
         require_in_domain(rows.time, ends, periodic, schema.time)
@@ -103,12 +102,10 @@ def load(path: str | os.PathLike[str]) -> Fit:
             design = _design(saved.schema, saved.rows, saved.bases)
             loaded = Fit(saved.schema, saved.rows, design, saved.record, saved.options)
             # The deviance's own rounding grows as the noise vanishes.
-            slack = 1e-6 if loaded.noise_sd > 1e-3 * np.std(saved.rows.y) else 1e-3  # type: ignore[arg-type]
+            slack = 1e-6 if loaded.noise_sd > 1e-3 * np.std(saved.rows.y) else 1e-3
             matches = abs(loaded._deviance() - saved.deviance) <= slack * design.n_rows
         except (KeyError, IndexError, TypeError, AttributeError) as error:
-            raise ValueError(
-                f"{path} is damaged: a part is missing or has the wrong form ({error!r})."
-            ) from error
+            raise ValueError(f"{path} is damaged: a part is missing or has the wrong form ({error!r}).") from error
     if not matches:
         raise ValueError(f"{path} is damaged: its estimates do not belong to its data.")
     if not loaded.converged:

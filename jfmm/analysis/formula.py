@@ -1,6 +1,7 @@
 """Formula text: what it names, what it gets wrong, and whether it is safe to evaluate from a file."""
 
 import ast
+import dataclasses
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -8,15 +9,42 @@ from typing import Any
 import formulaic
 from formulaic.utils.code import sanitize_variable_names
 
-ELEMENTWISE = (
-    "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign sin cos tan tanh power minimum maximum"
-)
+ELEMENTWISE = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign sin cos tan tanh power minimum maximum"
 SAFE_CALLS = {
     *"C I Q center scale standardize poly bs cr cc log log2 log10 exp exp2 exp10 abs Treatment Sum".split(),  # noqa: SIM905
     *(f"np.{name}" for name in (*ELEMENTWISE.split(), "clip", "where", "floor", "ceil")),
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")),
 }
 SAFE_NODES = (ast.Constant, ast.Name, ast.List, ast.Tuple, ast.BinOp, ast.UnaryOp, ast.Compare)
+
+
+@dataclasses.dataclass
+class Terms:
+    """The parsed formulas. `fixed` holds the constant terms too, so that factors are coded once."""
+
+    formula: str
+    random_formula: str
+    constant_formula: str | None
+
+    def __post_init__(self) -> None:
+        parsed = parse(self.formula, "formula", two_sided=True)
+        self.response, self.random = (
+            list(parsed.lhs),
+            list(parse(self.random_formula, "random", False)),
+        )
+        given = [] if self.constant_formula is None else list(parse(self.constant_formula, "constant", False))
+        self.constant = [term for term in given if term.degree] or given
+        self.fixed = [*parsed.rhs, *(term for term in self.constant if term not in list(parsed.rhs))]
+        if not (self.fixed and self.random):
+            raise ValueError('The formula and random= each need a term. The least is "y ~ 1" and "~ 1".')
+
+    @property
+    def parts(self) -> dict[str, list[Any]]:
+        return {"y": self.response, "x": self.fixed, "z": self.random}
+
+    @property
+    def all(self) -> list[Any]:
+        return [*self.response, *self.fixed, *self.random]
 
 
 def parse(text: Any, argument: str, two_sided: bool) -> Any:
@@ -38,9 +66,7 @@ def parse(text: Any, argument: str, two_sided: bool) -> Any:
     try:
         parsed = formulaic.Formula(text)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(
-            f"Cannot read {argument} {text!r}. Put `backticks` around an odd name. {error}"
-        ) from None
+        raise ValueError(f"Cannot read {argument} {text!r}. Put `backticks` around an odd name. {error}") from None
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")] if two_sided else [parsed]
     if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise ValueError(f"{argument} must look like {example}, not {text!r}.")
@@ -60,9 +86,7 @@ def _columns(node: ast.AST, aliases: dict[str, str], known: Iterable[Any]) -> It
         yield from (argument.value for argument in node.args if isinstance(argument, ast.Constant))  # type: ignore[misc]
     elif isinstance(node, ast.Name):
         yield aliases.get(node.id, node.id)
-    elif not (
-        isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id in known
-    ):
+    elif not (isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id in known):
         called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
         for child in ast.iter_child_nodes(node):
             yield from () if child is called else _columns(child, aliases, known)
@@ -81,9 +105,7 @@ def marked_categorical(factor: Any) -> str | None:
     """The column x, if the factor is C(x, …)."""
     for node, aliases in _nodes(factor):
         if isinstance(node, ast.Call) and ast.unparse(node.func) == "C" and node.args:
-            return (
-                aliases.get(node.args[0].id, node.args[0].id) if isinstance(node.args[0], ast.Name) else None
-            )
+            return aliases.get(node.args[0].id, node.args[0].id) if isinstance(node.args[0], ast.Name) else None
     return None
 
 
@@ -102,9 +124,7 @@ def outer_names(terms: Iterable[Any]) -> set[str]:
 def unsafe_part(terms: Iterable[Any]) -> str | None:
     """The first factor that is more than arithmetic and known transforms of columns."""
     factors = (factor for term in terms for factor in term.factors)
-    return next(
-        (factor.expr for factor in factors if not all(_is_safe(tree) for tree, _ in _nodes(factor))), None
-    )
+    return next((factor.expr for factor in factors if not all(_is_safe(tree) for tree, _ in _nodes(factor))), None)
 
 
 def _is_safe(node: ast.AST) -> bool:

@@ -30,9 +30,7 @@ def select(data: Any, names: Iterable[Any], what: str = "data") -> pd.DataFrame:
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns of {what} must have the same length, but have {lengths}.")
     rows = max(lengths.values(), default=1)
-    frame = pd.DataFrame(
-        {name: as_series(c if name in lengths else [c] * rows, name) for name, c in columns.items()}
-    )
+    frame = pd.DataFrame({name: as_series(c if name in lengths else [c] * rows, name) for name, c in columns.items()})
     return frame.set_axis(data.index) if isinstance(data, pd.DataFrame) else frame
 
 
@@ -61,9 +59,7 @@ def as_series(values: Any, name: Any) -> pd.Series:
         levels = dtype.categories.to_list() if type(dtype).__name__ == "Enum" else None  # type: ignore[union-attr]
         series = pd.Series(pd.Categorical(values.to_list(), levels))
     else:  # through Python objects, so that a 64-bit id beside a missing one keeps its digits
-        method = next(
-            (method for method in ("to_pylist", "to_list", "tolist") if hasattr(values, method)), None
-        )
+        method = next((method for method in ("to_pylist", "to_list", "tolist") if hasattr(values, method)), None)
         series = pd.Series(getattr(values, method)() if method else list(values), dtype=object)
     if isinstance(series.dtype, pd.CategoricalDtype) or series.dtype.kind in "biufcmM":
         return series
@@ -97,9 +93,7 @@ def as_numbers(series: pd.Series, name: Any) -> Array:
     result[present] = np.asarray(series[present], dtype=float)
     if np.isinf(result).any():
         row = np.isinf(result).argmax()
-        raise ValueError(
-            f"Column {name!r} is infinite ({result[row]}) in row {row}. Correct it, or set it to NaN."
-        )
+        raise ValueError(f"Column {name!r} is infinite ({result[row]}) in row {row}. Correct it, or set it to NaN.")
     return result
 
 
@@ -132,9 +126,7 @@ class TimeAxis:
                 f"Pass {self._kind} here too."
             )
         values = (
-            pd.to_timedelta(series.astype(object))
-            if own._kind == "timedeltas"
-            else _as_datetimes(series, self.name)
+            pd.to_timedelta(series.astype(object)) if own._kind == "timedeltas" else _as_datetimes(series, self.name)
         )
         return ((values - self.origin) / DAY).to_numpy(dtype=float, na_value=np.nan)
 
@@ -152,9 +144,7 @@ class TimeAxis:
     def decode(self, values: Array) -> pd.Index:
         if self.origin is None:
             return pd.Index(values, name=self.name)
-        return (self.origin + pd.to_timedelta(np.round(np.asarray(values) * 86400e6), unit="us")).rename(
-            self.name
-        )
+        return (self.origin + pd.to_timedelta(np.round(np.asarray(values) * 86400e6), unit="us")).rename(self.name)
 
     @property
     def _kind(self) -> str:

@@ -96,14 +96,10 @@ def bootstrap(
     return TestResult(observed, (1 + extreme) / (1 + replicates))
 
 
-def _draw_deviations(
-    design: Design, solution: Solution, rows: Rows, rng: np.random.Generator, count: int
-) -> Array:
-    subject = [design._index[label] for label in rows.subject]  # type: ignore[union-attr]
-    deviations = rng.normal(size=(count, len(subject))) * np.sqrt(
-        solution.parameters.noise_variance / rows.weights
-    )
-    for z, omega in zip(np.transpose(rows.z), solution.parameters.omega):  # type: ignore[arg-type]
+def _draw_deviations(design: Design, solution: Solution, rows: Rows, rng: np.random.Generator, count: int) -> Array:
+    subject = [design._index[label] for label in rows.subject]
+    deviations = rng.normal(size=(count, len(subject))) * np.sqrt(solution.parameters.noise_variance / rows.weights)
+    for z, omega in zip(rows.z.T, solution.parameters.omega):
         values, vectors = np.linalg.eigh(omega)
         root = vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
         for loading in (z[:, None] * design.random_basis(rows.time) @ root).T:
@@ -116,9 +112,7 @@ def likelihood_ratio(
 ) -> TestResult:
     """The paper's test: two maximum-likelihood fits with unpenalised B-splines."""
     if not design._full_rank:
-        raise ValueError(
-            'method="lrt" needs data that determine every coefficient. Fit with a smaller fixed_size.'
-        )
+        raise ValueError('method="lrt" needs data that determine every coefficient. Fit with a smaller fixed_size.')
     kept = [j for j in range(rows.x.shape[1]) if null == "constant" or j not in columns]
     if not kept:
         raise ValueError('method="lrt" needs a term besides the one under test. Use method="bootstrap".')
@@ -133,8 +127,7 @@ def likelihood_ratio(
         constant=[i for i, j in enumerate(kept) if j in constant + columns],
     )
     fits = [
-        solver.estimate(each, rows.y, covariance, "likelihood", None, 0.0, None, None)
-        for each in (reduced, design)
+        solver.estimate(each, rows.y, covariance, "likelihood", None, 0.0, None, None) for each in (reduced, design)
     ]
     if not all(fit.converged for fit in fits):
         checks.warn("A maximum-likelihood fit did not converge, so the likelihood ratio is not reliable.")

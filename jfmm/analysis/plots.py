@@ -17,9 +17,7 @@ def _panels(count: int, columns: int, size: tuple[float, float], **options: Any)
     try:
         import matplotlib.pyplot as plt
     except ImportError:
-        raise ImportError(
-            'Plots need matplotlib. Install the plot extra: pip install "jfmm[plot]".'
-        ) from None
+        raise ImportError('Plots need matplotlib. Install the plot extra: pip install "jfmm[plot]".') from None
     columns = min(columns, count)
     rows = -(-count // columns)
     figure, grid = plt.subplots(
@@ -50,9 +48,7 @@ def _time_ticks(panel: Any, times: pd.Index) -> None:
         from matplotlib import dates
 
         locator = dates.AutoDateLocator(minticks=2, maxticks=6, tz=times.tz)
-        panel.xaxis.set(
-            major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, tz=times.tz)
-        )
+        panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, tz=times.tz))
 
 
 def _band(panel: Any, times: pd.Index, curve: pd.DataFrame) -> None:
@@ -75,9 +71,7 @@ def coefficients(table: pd.DataFrame, time: Any, response: str, caption: str) ->
     return figure
 
 
-def subjects(
-    panels: Sequence[tuple[str, pd.DataFrame, pd.Series]], time: Any, response: str, caption: str
-) -> Any:
+def subjects(panels: Sequence[tuple[str, pd.DataFrame, pd.Series]], time: Any, response: str, caption: str) -> Any:
     """Each panel is a title, a curve indexed by time, and the observations indexed by time."""
     columns = int(np.ceil(np.sqrt(len(panels))))
     figure, axes = _panels(len(panels), max(columns, 3), (2.4, 1.9), sharex=True, sharey=True)

@@ -24,7 +24,8 @@ from jfmm.core.linalg import transform
 from jfmm.core.quantile import two_sided
 from jfmm.core.record import from_record
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 KINDS = ("subject", "population", "observation")
 
 
@@ -72,14 +73,12 @@ class Fit:
     @property
     def fitted(self) -> pd.Series:
         """Each row's subject curve, with the data's index, and NaN in the dropped rows."""
-        return pd.Series(self._rows.align(self._fitted_values), self._rows.index, name="fitted")
+        return pd.Series(self._rows.align(self._fitted_values), self._rows.table_index, name="fitted")
 
     @property
     def residuals(self) -> pd.Series:
         """The response less `fitted`."""
-        return pd.Series(
-            self._rows.align(self._rows.y - self._fitted_values), self._rows.index, name="residual"
-        )
+        return pd.Series(self._rows.align(self._rows.y - self._fitted_values), self._rows.table_index, name="residual")
 
     @in_float64
     def summary(self) -> str:
@@ -117,9 +116,9 @@ class Fit:
         if kind == "observation" and (derivative or simultaneous):
             raise ValueError('Noise has no derivative and no simultaneous band. Use kind="subject".')
         rows, points, curves = self._locate(new, kind, history, weights, derivative, mse, corrected)
-        noise = self.noise_sd**2 / rows.weights if kind == "observation" else 0.0  # type: ignore[operator]
+        noise = self.noise_sd**2 / rows.weights if kind == "observation" else 0.0
         table = curves.table(points, level, simultaneous, noise)
-        return pd.DataFrame({name: rows.align(column) for name, column in table.items()}, rows.index)
+        return pd.DataFrame({name: rows.align(column) for name, column in table.items()}, rows.table_index)
 
     @in_float64
     def coefficients(
@@ -138,9 +137,7 @@ class Fit:
         """
         (time, labels), names = self._times(times), self._schema.names("x")
         points = Points(np.tile(time, len(names)), np.repeat(np.eye(len(names)), len(time), axis=0))
-        table = Curves(self.design, self.solution, derivative, mse, corrected).table(
-            points, level, simultaneous
-        )
+        table = Curves(self.design, self.solution, derivative, mse, corrected).table(points, level, simultaneous)
         table.insert(0, "time", labels[np.tile(np.arange(len(time)), len(names))])
         table.insert(0, "term", np.repeat(names, len(time)))
         return table
@@ -171,10 +168,9 @@ class Fit:
             raise ValueError('A contrast is of curves, so kind must be "subject" or "population".')
         read, points, curves = self._locate(rows, kind, history, None, derivative, mse, corrected)
         matrix = np.atleast_2d(as_floats(weights, "weights"))
-        if matrix.ndim != 2 or matrix.shape[1] != len(read.index) or not np.isfinite(matrix).all():
-            raise ValueError(
-                f"weights needs a finite number for each of {len(read.index)} rows, but has shape {np.shape(weights)}."
-            )
+        if matrix.ndim != 2 or matrix.shape[1] != len(read.table_index) or not np.isfinite(matrix).all():
+            needed = f"weights needs a finite number for each of {len(read.table_index)} rows"
+            raise ValueError(f"{needed}, but has shape {np.shape(weights)}.")
         found = curves.sums(points, matrix[:, read.complete])
         table = found.frame(two_sided(level, found.degrees))
         table.loc[matrix[:, ~read.complete].any(axis=1)] = np.nan
@@ -208,17 +204,11 @@ class Fit:
         if null == "constant" and columns[0] in constant:
             raise ValueError(f"{term!r} is constant by the model. Take it out of constant= to test that.")
         if self._options["covariance"] == store.UNSAVED:
-            raise ValueError(
-                "A test refits the model, and a file cannot hold a Covariance of your own. Fit again."
-            )
+            raise ValueError("A test refits the model, and a file cannot hold a Covariance of your own. Fit again.")
         if method == "lrt":
             covariance = "unstructured" if self._options["method"] == "em" else self._options["covariance"]
             return hypotheses.likelihood_ratio(self.design, self._rows, constant, columns, null, covariance)
-        options = (
-            {**self._options, "optimizer": None}
-            if self._options["optimizer"] == store.UNSAVED
-            else self._options
-        )
+        options = {**self._options, "optimizer": None} if self._options["optimizer"] == store.UNSAVED else self._options
         curves = Curves(self.design, self.solution)
         return hypotheses.bootstrap(curves, self._rows, columns, null, options, replicates, seed)
 
@@ -231,16 +221,12 @@ class Fit:
     def components(self, times: Any = None, *, term: str | None = None) -> PrincipalComponents:
         """The principal components of `covariance`, with their shares and each subject's scores."""
         curve = self._random_curve(term)
-        return principal_components(
-            self.design, self.solution, curve, *self._times(times), self._schema.subject
-        )
+        return principal_components(self.design, self.solution, curve, *self._times(times), self._schema.subject)
 
     def plot_coefficients(self, *, level: float = 0.95, simultaneous: bool = False) -> Any:
         """Draw each coefficient curve with its band, and return the matplotlib figure."""
         table = self.coefficients(level=level, simultaneous=simultaneous)
-        return plots.coefficients(
-            table, self._schema.time.name, self._response_name, _caption(level, simultaneous)
-        )
+        return plots.coefficients(table, self._schema.time.name, self._response_name, _caption(level, simultaneous))
 
     @in_float64
     def plot_subjects(self, subjects: Any = None, *, level: float = 0.95, simultaneous: bool = False) -> Any:
@@ -250,30 +236,21 @@ class Fit:
         """
         subjects = self.design.subjects[:12] if subjects is None else checks.as_labels(subjects)
         if not subjects or (unknown := [label for label in subjects if label not in self.design._index]):
-            raise ValueError(
-                f"subjects must list subjects of the fit, but has {unknown if subjects else 'none'}."
-            )
+            raise ValueError(f"subjects must list subjects of the fit, but has {unknown if subjects else 'none'}.")
         rows, (time, labels), panels = self._rows, self._times(None), []
-        blocks = np.array([self.design._index[label] for label in rows.subject])  # type: ignore[union-attr]
+        blocks = np.array([self.design._index[label] for label in rows.subject])
         for label in subjects:
             own = np.flatnonzero(blocks == self.design._index[label])
             own, block = own[np.argsort(rows.time[own])], np.full(len(time), self.design._index[label])
-            x, z = (
-                np.column_stack([np.interp(time, rows.time[own], c) for c in a[own].T])
-                for a in (rows.x, rows.z)
-            )  # type: ignore[index]
-            curve = Curves(self.design, self.solution).table(
-                Points(time, x, z, block, block), level, simultaneous
-            )
-            observed = pd.Series(rows.y[own], self._schema.time.decode(self._in_period(rows.time[own])))  # type: ignore[index]
+            x, z = (np.column_stack([np.interp(time, rows.time[own], c) for c in a[own].T]) for a in (rows.x, rows.z))
+            curve = Curves(self.design, self.solution).table(Points(time, x, z, block, block), level, simultaneous)
+            observed = pd.Series(rows.y[own], self._schema.time.decode(self._in_period(rows.time[own])))
             panels.append((f"{self._schema.subject} {label}", curve.set_axis(labels), observed))
-        return plots.subjects(
-            panels, self._schema.time.name, self._response_name, _caption(level, simultaneous)
-        )
+        return plots.subjects(panels, self._schema.time.name, self._response_name, _caption(level, simultaneous))
 
     def plot_diagnostics(self) -> Any:
         """Draw the weighted residuals against the fit, time and normal quantiles; return the matplotlib figure."""
-        residuals = (self._rows.y - self._fitted_values) * np.sqrt(self._rows.weights)  # type: ignore[arg-type]
+        residuals = (self._rows.y - self._fitted_values) * np.sqrt(self._rows.weights)
         return plots.diagnostics(
             self._schema.time.decode(self._rows.time), self._fitted_values, residuals, self._response_name
         )
@@ -282,12 +259,11 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, for `load`. The file holds the fitted rows, ids included."""
         bases = self.design.fixed_basis, self.design.random_basis
-        store.write(
-            path, store.Saved(self._schema, self._rows, bases, self._options, self._record, self._deviance())
-        )
+        store.write(path, store.Saved(self._schema, self._rows, bases, self._options, self._record, self._deviance()))
 
     def __repr__(self) -> str:
-        return f"Fit({self._schema.terms.formula!r}, rows={self.n_rows}, subjects={self.n_subjects}, converged={self.converged})"
+        sizes = f"rows={self.n_rows}, subjects={self.n_subjects}"
+        return f"Fit({self._schema.terms.formula!r}, {sizes}, converged={self.converged})"
 
     def _repr_html_(self) -> str:
         return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(self.summary()).replace("$", "&#36;")}</pre>'
@@ -327,16 +303,12 @@ class Fit:
             if schema.weights in frames.column_names(data, what):
                 weights = schema.weights
             else:
-                checks.warn(
-                    f"The fit has weights, but {what} has no column of them, so its rows get a weight of 1."
-                )
+                checks.warn(f"The fit has weights, but {what} has no column of them, so its rows get a weight of 1.")
         rows = schema.read(data, what, parts, weights)
         require_in_domain(rows.time, basis.domain, basis.periodic, schema.time)
         return rows
 
-    def _locate(
-        self, new: Any, kind: str, history: Any, weights: Any, *options: Any
-    ) -> tuple[Rows, Points, Curves]:
+    def _locate(self, new: Any, kind: str, history: Any, weights: Any, *options: Any) -> tuple[Rows, Points, Curves]:
         if kind not in KINDS:
             raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
         if history is not None and kind == "population":
@@ -345,13 +317,11 @@ class Fit:
             raise ValueError('weights are those of new measurements. Pass new rows, and kind="observation".')
         if new is None:
             rows = self._rows._replace(
-                index=self._rows.index[self._rows.complete], complete=np.ones(self.n_rows, bool)
+                table_index=self._rows.table_index[self._rows.complete], complete=np.ones(self.n_rows, bool)
             )
             rows = rows._replace(subject=None) if kind == "population" else rows
         else:
-            rows = self._read(
-                new, "new", "x" if kind == "population" else "xz", kind == "observation", weights
-            )
+            rows = self._read(new, "new", "x" if kind == "population" else "xz", kind == "observation", weights)
         visits = None if history is None else self._read(history, "history", "xzy", weighted=True)
         if visits is not None and not visits.complete.all():
             checks.warn(f"Dropped {(~visits.complete).sum()} rows of history with missing values.")

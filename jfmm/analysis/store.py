@@ -11,8 +11,9 @@ import pandas as pd
 
 from jfmm._files import read_archive, write_archive
 from jfmm.analysis import formula
+from jfmm.analysis.formula import Terms
 from jfmm.analysis.frames import TimeAxis
-from jfmm.analysis.schema import Covariate, Rows, Schema, Terms, fitted_rows
+from jfmm.analysis.schema import Covariate, Rows, Schema
 from jfmm.core.arrays import Array
 from jfmm.core.basis import BSpline
 
@@ -46,11 +47,9 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
         "formulas": [terms.formula, terms.random_formula, terms.constant_formula],
         "names": _pack([schema.subject, schema.time.name, schema.weights]),
         "origin": _pack(schema.time.origin),
-        "covariates": [
-            [name, _pack(each.levels), each.is_number] for name, each in schema.covariates.items()
-        ],
+        "covariates": [[name, _pack(each.levels), each.is_number] for name, each in schema.covariates.items()],
         "subjects": _pack(list(labels)),
-        "index": _pack_index(rows.index),
+        "index": _pack_index(rows.table_index),
         "periodic": saved.bases[0].periodic,
         "options": {name: np.asarray(value).tolist() for name, value in options.items()},
         "deviance": saved.deviance,
@@ -71,12 +70,8 @@ def read(path: str | os.PathLike[str]) -> Saved:
     header, arrays = read_archive(path, FORMAT, VERSION)
     terms = Terms(*header["formulas"])
     if unsafe := formula.unsafe_part(terms.all):
-        raise ValueError(
-            f"{path} was not loaded: its formula holds {unsafe}, which is not a known transform."
-        )
-    covariates = {
-        name: Covariate(_unpack(levels), is_number) for name, levels, is_number in header["covariates"]
-    }
+        raise ValueError(f"{path} was not loaded: its formula holds {unsafe}, which is not a known transform.")
+    covariates = {name: Covariate(_unpack(levels), is_number) for name, levels, is_number in header["covariates"]}
     table = pd.DataFrame(index=range(len(arrays["time"])))
     for i, (name, each) in enumerate(covariates.items()):
         column = arrays[f"column_{i}"]
@@ -85,7 +80,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
     schema = Schema(terms, subject, TimeAxis(time, _unpack(header["origin"])), weights, covariates, table, {})
     labels = pd.Series(_unpack(header["subjects"]), dtype=object).to_numpy()[arrays["subject"]]
     index = _unpack_index(header["index"])
-    rows = fitted_rows(schema, index, arrays["complete"], arrays["time"], labels, arrays["weights"])
+    rows = schema.fitted_rows(index, arrays["complete"], arrays["time"], labels, arrays["weights"])
     fixed, random = (
         BSpline(domain=arrays["domain"], knots=arrays[name], periodic=header["periodic"])
         for name in ("fixed_knots", "random_knots")
@@ -106,9 +101,7 @@ def _pack(value: Any) -> Any:
         return [_pack(each) for each in value] if isinstance(value, list) else {"tuple": _pack(list(value))}
     if isinstance(value, datetime.datetime | np.datetime64):
         stamp = pd.Timestamp(value)
-        return {
-            "datetime": [stamp.isoformat(), getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)]
-        }
+        return {"datetime": [stamp.isoformat(), getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)]}
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"timedelta": pd.Timedelta(value).isoformat()}
     if isinstance(value, pd.Interval):
@@ -129,9 +122,7 @@ def _unpack(value: Any) -> Any:
     ((kind, content),) = value.items()
     readers: dict[str, Any] = {
         "tuple": tuple,
-        "datetime": lambda pair: (
-            pd.Timestamp(pair[0]).tz_convert(pair[1]) if pair[1] else pd.Timestamp(pair[0])
-        ),
+        "datetime": lambda pair: pd.Timestamp(pair[0]).tz_convert(pair[1]) if pair[1] else pd.Timestamp(pair[0]),
         "timedelta": pd.Timedelta,
         "interval": lambda ends: pd.Interval(*ends),
         "date": datetime.date.fromisoformat,

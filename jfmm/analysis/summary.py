@@ -30,9 +30,7 @@ def outcome(solution: Solution) -> str:
 def summary(schema: Schema, rows: Rows, curves: Curves, options: Mapping[str, Any]) -> str:
     design, solution = curves.design, curves.solution
     basis, counts = design.fixed_basis, np.bincount(design._compression.subject)
-    start, end = (
-        f"{t:g}" if isinstance(t, float) else str(t) for t in schema.time.decode(np.array(basis.domain))
-    )
+    start, end = (f"{t:g}" if isinstance(t, float) else str(t) for t in schema.time.decode(np.array(basis.domain)))
     method = options.get("method", "reml")
     covariance = options.get("covariance") or ("unstructured" if method == "em" else "shrunk")
     dropped = f"; {(~rows.complete).sum()} dropped for missing values" if not rows.complete.all() else ""

@@ -165,7 +165,7 @@ def orthonormal(bspline: BSpline) -> Rotation:
     if bspline.periodic:
         for pair in range((size - 1) // 2):
             columns = slice(2 * pair, 2 * pair + 2)
-            if np.isclose(*roughness[columns], rtol=1e-6):  # a tie: any rotation of the pair would do
+            if np.ptp(roughness[columns]) < 1e-6 * roughness[2 * pair]:  # a tie: any rotation of the pair would do
                 angle = 2 * np.pi * (pair + 1) * nodes
                 waves = root_weights[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1)
                 left, _, right = np.linalg.svd((values @ curved[:, columns]).T @ waves)

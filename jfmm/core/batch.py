@@ -82,9 +82,7 @@ def _cpu_options() -> dict[str, Any]:
     return {name: value for name, value in CPU_OPTIONS.items() if known(name, value)}
 
 
-def compile_top_level(
-    function: Callable[..., Any], hasty: bool = False, **options: Any
-) -> Callable[..., Any]:
+def compile_top_level(function: Callable[..., Any], hasty: bool = False, **options: Any) -> Callable[..., Any]:
     """`jax.jit`, with the compiler options that only an outermost call may have.
 
     Hasty code compiles three times as fast and runs three times as slowly, which suits one small fit.
@@ -117,7 +115,7 @@ def run(kernel: Kernel, options: Hashable, shared: Any, item: Any, batched: bool
 
     shared, items = jax.device_put(shared), jax.device_get(item)
     count = len(jax.tree.leaves(items)[0])
-    size = CPU_CHUNK if on_cpu() else min(DEVICE_CHUNK, capacity(count))
+    size = (CPU_CHUNK if small else 1) if on_cpu() else min(DEVICE_CHUNK if small else 16, capacity(count))
 
     def chunk(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + size), count - 1)
@@ -134,11 +132,7 @@ def _compiled(kernel: Kernel, batched: bool, top_level: bool, hasty: bool) -> Ca
         return map_replicates(single, item) if batched else single(item)
 
     function.__name__ = kernel.__name__
-    return (
-        compile_top_level(function, hasty, static_argnums=0)
-        if top_level
-        else jax.jit(function, static_argnums=0)
-    )
+    return compile_top_level(function, hasty, static_argnums=0) if top_level else jax.jit(function, static_argnums=0)
 
 
 def to_device(tree: Any) -> Any:

@@ -33,9 +33,7 @@ def as_rows(values: Any, name: str, rows: int, ndim: int) -> Array:
         array = array[:, None]
     if array.ndim != ndim or len(array) != rows or 0 in array.shape[1:]:
         expected = f"[{rows}]" if ndim == 1 else f"[{rows}, columns]"
-        raise ValueError(
-            f"{name} must have shape {expected}, one row for each time, not {list(array.shape)}."
-        )
+        raise ValueError(f"{name} must have shape {expected}, one row for each time, not {list(array.shape)}.")
     require_finite(array, name)
     return array
 
@@ -60,9 +58,7 @@ def as_labels(subject: Any) -> list[Any]:
     return labels
 
 
-def check_size(
-    counts: Array, fixed_curves: int, fixed_size: int, random_curves: int, random_size: int
-) -> None:
+def check_size(counts: Array, fixed_curves: int, fixed_size: int, random_curves: int, random_size: int) -> None:
     """Refuse a model past the limits, or too large for the memory, before anything is allocated."""
     P, r = fixed_curves * fixed_size, random_curves * random_size
     for kind, curves, columns, limit in (

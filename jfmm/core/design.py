@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
 
 from jfmm.core import batch, checks
 from jfmm.core.arrays import (
@@ -18,34 +17,13 @@ from jfmm.core.arrays import (
     namespace,
     require_float64,
     resize,
-    row_products,
 )
-from jfmm.core.basis import BSpline, Rotation, distinct_times, orthonormal
+from jfmm.core.basis import BSpline, distinct_times
+from jfmm.core.columns import Columns, inner_columns
 from jfmm.core.compress import Compression, Response, compress
-from jfmm.core.model import Model, Units
+from jfmm.core.linalg import block_sum
+from jfmm.core.model import Model
 from jfmm.core.targets import History, Targets
-
-
-class Columns(NamedTuple):
-    """The map from times and covariates to the rows of W and U."""
-
-    fixed_basis: BSpline
-    random_basis: BSpline
-    fixed_rotation: Float[Array, "size size"]
-    random_rotation: Float[Array, "L L"]
-    origin: Float[Array, " p"]  # what centring takes from x, for each unit of the intercept's column
-    intercept: Float[Array, " p"]  # picks that column
-    x_scale: Float[Array, " p"]
-    z_scale: Float[Array, " q"]
-    kept: Int[Array, " P"]  # a constant term keeps only its first column
-
-    def fixed(self, time: Array, x: Array, derivative: int = 0) -> Float[Array, "rows P"]:
-        x = (x - (x @ self.intercept)[:, None] * self.origin) / self.x_scale
-        W = row_products(x, self.fixed_basis(time, derivative) @ self.fixed_rotation)
-        return W if len(self.kept) == W.shape[1] else namespace(W).asarray(W)[:, self.kept]
-
-    def random(self, time: Array, z: Array, derivative: int = 0) -> Float[Array, "rows r"]:
-        return row_products(z / self.z_scale, self.random_basis(time, derivative) @ self.random_rotation)
 
 
 @jax.tree_util.register_dataclass
@@ -118,45 +96,30 @@ class Design:
 
         if fixed_basis is None or random_basis is None:
             given = fixed_basis or random_basis
-            shape = {"domain": given.domain, "periodic": given.periodic} if given else {}
+            shape: dict[str, Any] = {"domain": given.domain, "periodic": given.periodic} if given else {}
             defaults = default_bases(time, counts, **shape)
             fixed_basis, random_basis = fixed_basis or defaults[0], random_basis or defaults[1]
         checks.check_size(counts, x.shape[1], fixed_basis.size, z.shape[1], random_basis.size)
         checks.check_replication(counts, len(distinct_times(time)))
 
-        fixed, random = orthonormal(fixed_basis), orthonormal(random_basis)
-        is_curve = ~np.isin(np.arange(x.shape[1]), constant)
-        origin, intercept = _centre(x, weights, is_curve) if center else np.zeros((2, x.shape[1]))
-        x_scale = _root_mean_square(x - (x @ intercept)[:, None] * origin, weights)
-        kept = np.flatnonzero(is_curve[:, None] | (np.arange(fixed_basis.size) == 0))
-        columns = Columns(
-            fixed_basis,
-            random_basis,
-            fixed.matrix,
-            random.matrix,
-            origin,
-            intercept,
-            x_scale,
-            _root_mean_square(z, weights),
-            kept,
+        columns, units, roughness, inner_basis = inner_columns(
+            (fixed_basis, random_basis), x, z, weights, center, constant
         )
         compression, U, W = compress(codes, columns.random(time, z), columns.fixed(time, x), weights)
 
-        roughness = np.kron(np.eye(x.shape[1]), np.diag(fixed.basis.roughness()))[:, kept]
-        gram = W.reshape(-1, len(kept)).T @ W.reshape(-1, len(kept))
+        gram = block_sum(W, W)
         lines = np.flatnonzero(roughness.sum(axis=0) == 0)
-        names = names or [f"column {j} of x" for j in range(x.shape[1])]
-        checks.check_collinear(gram[np.ix_(lines, lines)], kept[lines] // fixed_basis.size, names)
-        if checks.null_space(z.T @ z).size:
-            raise ValueError("The random terms (the columns of z) are collinear or zero. Remove one of them.")
         if rows <= len(lines):
             raise ValueError(f"{rows} rows are too few: the terms' straight lines alone need {len(lines)}.")
+        names = names or [f"column {j} of x" for j in range(x.shape[1])]
+        checks.check_collinear(gram[np.ix_(lines, lines)], columns.kept[lines] // fixed_basis.size, names)
+        if checks.null_space(z.T @ z).size:
+            raise ValueError("The random terms (the columns of z) are collinear or zero. Remove one of them.")
         line_inverse = np.zeros_like(gram)
         line_inverse[np.ix_(lines, lines)] = np.linalg.inv(gram[np.ix_(lines, lines)])
 
         is_subject = (np.arange(len(U)) < len(counts)).astype(float)
-        units = _units(columns, fixed, random, is_curve, weights)
-        model = Model(U, W, is_subject, np.float64(rows), roughness, line_inverse, random.basis, units)
+        model = Model(U, W, is_subject, np.float64(rows), roughness, line_inverse, inner_basis, units)
         return cls(tuple(index), columns, compression, model, not checks.null_space(gram).size)
 
     @property
@@ -223,13 +186,9 @@ class Design:
         self, time: Array, block: Array, x: Array, z: Array, y: Array, weights: Array, fitted: Array
     ) -> History:
         """All that is known of some subjects, numbered from 0 in `block`. `fitted` is their place here, or -1."""
-        compression, U, W = compress(
-            block, self._columns.random(time, z), self._columns.fixed(time, x), weights
-        )
+        compression, U, W = compress(block, self._columns.random(time, z), self._columns.fixed(time, x), weights)
         # Rows outside the subjects' blocks say nothing of α. Full blocks make one shape for any history.
-        blocks = (
-            resize(array[: len(fitted)], U.shape[2], axis=1) for array in (U, W, compression.apply(y).blocks)
-        )
+        blocks = (resize(array[: len(fitted)], U.shape[2], axis=1) for array in (U, W, compression.apply(y).blocks))
         return History(next(blocks), next(blocks), next(blocks), fitted)
 
     def _response(self, y: Any) -> Response:
@@ -280,48 +239,12 @@ def default_bases(
     return build(fixed_size), build(random_size)
 
 
-def _centre(x: Array, weights: Array, is_curve: Array) -> tuple[Array, Array]:
-    origin, intercept = np.zeros((2, x.shape[1]))
-    for j in np.flatnonzero(np.all(x == x[0], axis=0) & (x[0] != 0))[:1]:
-        intercept[j] = 1 / x[0, j]
-        # An intercept that is constant in time can take up only the constant terms' means.
-        origin = np.average(x, axis=0, weights=weights) * (is_curve[j] | ~is_curve)
-        # A second constant column is left whole, so that it is reported as collinear.
-        origin[np.ptp(x, axis=0) <= 1e-13 * np.abs(x[0])] = 0.0
-    return origin, intercept
-
-
-def _root_mean_square(columns: Array, weights: Array) -> Array:
-    scale = np.sqrt(weights @ columns**2 / len(weights))
-    return np.where(scale > 0, scale, 1.0)
-
-
-def _units(columns: Columns, fixed: Rotation, random: Rotation, is_curve: Array, weights: Array) -> Units:
-    p, size = len(is_curve), len(fixed.matrix)
-    uncentre = (np.eye(p) - np.outer(columns.intercept, columns.origin)) / columns.x_scale
-    theta = np.kron(uncentre, fixed.matrix)[:, columns.kept].reshape(p, size, -1)
-    alpha = random.matrix / columns.z_scale[:, None, None]
-    lam, eta = fixed.unit / columns.x_scale**2, random.unit / columns.z_scale**2
-    # log|H| gains the change of basis, and log|Σ| the weights.
-    change = np.linalg.slogdet(fixed.matrix)[1] * is_curve - np.where(is_curve, size, 1) * np.log(
-        columns.x_scale
-    )
-    rank = np.count_nonzero(fixed.basis.roughness())
-    log_det = np.log(np.abs(np.linalg.eigvalsh(columns.fixed_basis.roughness())[-rank:])).sum()
-    offset = -2 * change.sum() - np.log(weights).sum()
-    return Units(
-        theta, alpha, np.linalg.inv(alpha), lam, eta, offset, is_curve * (log_det - rank * np.log(lam))
-    )
-
-
 def _target_rows(values: Any, name: str, rows: int, columns: int) -> Array:
     array = as_floats(values, name)
     if columns == 1 and array.ndim < 2:
         array = array.reshape(-1, 1)
     if array.shape not in ((rows, columns), (1, columns), (columns,)):
-        raise ValueError(
-            f"{name} must have shape [{rows}, {columns}], as in the design, not {list(array.shape)}."
-        )
+        raise ValueError(f"{name} must have shape [{rows}, {columns}], as in the design, not {list(array.shape)}.")
     array = namespace(array).broadcast_to(array, (rows, columns))
     checks.require_finite(array, name)
     return array

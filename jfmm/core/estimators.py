@@ -30,9 +30,7 @@ class Search(NamedTuple):
     max_steps: int | None
     differentiable: bool  # outside any transform, the derivative rule would only add tracing time
 
-    def run(
-        self, equations: Callable[[Array], Array], start: Array, search: Callable[..., Outcome]
-    ) -> Outcome:
+    def run(self, equations: Callable[[Array], Array], start: Array, search: Callable[..., Outcome]) -> Outcome:
         return implicit(equations, start, search) if self.differentiable else search(start)
 
 
@@ -87,9 +85,7 @@ def by_equations(problem: Problem, eta: Array | None, search: Search) -> Estimat
     start = jnp.concatenate([problem.start, jnp.zeros(len(model.units.eta) if eta is None else 0)])
     outcome = search.run(equations, start, from_reml)
     estimate = _conclude(problem, outcome, variances_at, lambda _: minus_score(variances_at(outcome.x)))
-    return estimate._replace(
-        status=jnp.where(estimate.status == Status.NOISE_FLOOR, Status.NO_ROOT, estimate.status)
-    )
+    return estimate._replace(status=jnp.where(estimate.status == Status.NOISE_FLOOR, Status.NO_ROOT, estimate.status))
 
 
 def _conclude(
@@ -131,9 +127,7 @@ def by_em(problem: Problem, eta: Array | None, search: Search, start: Components
                 problem.smoothing_gradient(log_lam, point),
                 problem.smoothing_curvature(point, 2.0),
             )
-            return Local(
-                point.value + RIDGE * log_lam @ log_lam, gradient, curvature, problem.rounding(point)
-            )
+            return Local(point.value + RIDGE * log_lam @ log_lam, gradient, curvature, problem.rounding(point))
 
         return jnp.exp(minimize(objective, jnp.log(variances.lam)).x)
 
@@ -154,26 +148,18 @@ def by_em(problem: Problem, eta: Array | None, search: Search, start: Components
         new = new._replace(noise=NOISE_FLOOR + jnp.exp(root.x[0]))
         moment = random_moment(model, response, marginal(model, new), with_theta=True)
         new = new._replace(omega=moment / model.is_subject.sum())
-        change = jnp.abs(new.omega - old.omega).max() / jnp.abs(new.omega).max() + jnp.abs(
-            new.noise / old.noise - 1
-        )
+        change = jnp.abs(new.omega - old.omega).max() / jnp.abs(new.omega).max() + jnp.abs(new.noise / old.noise - 1)
         return new, change, root.status, steps + 1
 
     lam = jnp.exp(problem.log_lam_start) if problem.lam is None else problem.lam
     first = Variances(*start, lam, jnp.zeros_like(model.units.eta) if eta is None else eta)
     carry = (first, jnp.array(jnp.inf), jnp.array(0), jnp.array(0))
-    variances, change, noise_status, steps = lax.while_loop(
-        lambda c: (c[1] > 1e-7) & (c[3] < limit), step, carry
-    )
-    status = jnp.where(
-        change <= 1e-7, Status.CONVERGED, jnp.where(change > 0, Status.MAX_STEPS, Status.STALLED)
-    )
+    variances, change, noise_status, steps = lax.while_loop(lambda c: (c[1] > 1e-7) & (c[3] < limit), step, carry)
+    status = jnp.where(change <= 1e-7, Status.CONVERGED, jnp.where(change > 0, Status.MAX_STEPS, Status.STALLED))
     status = jnp.where(noise_status == Status.CONVERGED, status, Status.NO_ROOT)
     variances = jax.tree.map(_no_derivative, variances)
     point = problem.deviance(variances)
-    sensitivity = multiplier_sensitivity(point)._replace(
-        log_lam_covariance=_log_lam_covariance(problem, point)
-    )
+    sensitivity = multiplier_sensitivity(point)._replace(log_lam_covariance=_log_lam_covariance(problem, point))
     return Estimate(variances, point, sensitivity, status, steps)
 
 

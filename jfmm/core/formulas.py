@@ -93,9 +93,7 @@ def _multiply(operator: Operator, vectors: Float[Array, "column rows"]) -> Float
         difference = compression.expand(inside - blocks / variances.noise)
         return root_weights * (difference + root_weights * vectors / variances.noise)
     blocks = compression.apply(vectors / root_weights**2).blocks
-    inside = jnp.einsum(
-        "nij,cnj->cni", model.U @ block_diagonal(shrink(model, variances)) @ model.U.mT, blocks
-    )
+    inside = jnp.einsum("nij,cnj->cni", model.U @ block_diagonal(shrink(model, variances)) @ model.U.mT, blocks)
     return (compression.expand(inside) + variances.noise * vectors / root_weights) / root_weights
 
 

@@ -73,15 +73,11 @@ class Units(NamedTuple):
 
     def inward(self, parameters: Parameters) -> Variances:
         omega = transform(self.alpha_inverse, parameters.omega)
-        return Variances(
-            parameters.noise_variance, omega, parameters.lam * self.lam, parameters.eta * self.eta
-        )
+        return Variances(parameters.noise_variance, omega, parameters.lam * self.lam, parameters.eta * self.eta)
 
     def outward(self, variances: Variances) -> Parameters:
         eta = jnp.zeros_like(self.eta) if variances.eta is None else variances.eta / self.eta
-        return Parameters(
-            variances.noise, transform(self.alpha, variances.omega), variances.lam / self.lam, eta
-        )
+        return Parameters(variances.noise, transform(self.alpha, variances.omega), variances.lam / self.lam, eta)
 
 
 class Model(NamedTuple):
@@ -120,9 +116,7 @@ def checked_penalty(values: Any, count: int, name: str) -> Array:
     """λ or η, with one value for each of `count` curves."""
     values = as_floats(values, name)
     if values.ndim > 2 or values.shape[-1:] not in ((), (count,)):
-        raise ValueError(
-            f"{name} needs one value, or one for each of {count} curves; got shape {values.shape}."
-        )
+        raise ValueError(f"{name} needs one value, or one for each of {count} curves; got shape {values.shape}.")
     if not is_traced(values) and np.any((values < 0) | np.isinf(values)):
         raise ValueError(f"{name} must be finite and not negative, but is {values}.")
     return values + namespace(values).zeros(count)

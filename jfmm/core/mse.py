@@ -17,7 +17,7 @@ from jfmm.core.solution import Inner
 class Target(NamedTuple):
     """One target A = l'θ + Σ_j d_j'α_j, whose parts j belong to different subjects."""
 
-    l: Float[Array, " P"]  # noqa: E741
+    l: Float[Array, " P"]
     d: Float[Array, "part r"]
     block: Int[Array, " part"]  # where the subject's rows are, or -1
     fitted: Int[Array, " part"]  # where those that were fitted are, or -1
@@ -53,16 +53,12 @@ class Context(NamedTuple):
     def weights(self, target: Target) -> Weights:
         U = take(self.own.U, target.block)
         s = jnp.sum(U * (target.d @ self.fit.omega_star)[:, None], axis=-1)
-        return Weights(
-            s, target.l - combine(s, take(self.own.W, target.block)).sum(0), target.d - combine(s, U)
-        )
+        return Weights(s, target.l - combine(s, take(self.own.W, target.block)).sum(0), target.d - combine(s, U))
 
     def star_directions(self) -> Float[Array, "g q L L"]:
         """∂Ω*/∂σ."""
         variances = self.inner.variances
-        _, linear = jax.linearize(
-            lambda omega: shrink(self.model, variances._replace(omega=omega)), variances.omega
-        )
+        _, linear = jax.linearize(lambda omega: shrink(self.model, variances._replace(omega=omega)), variances.omega)
         return jax.vmap(linear)(self.inner.sensitivity.directions.omega)
 
 
@@ -171,9 +167,7 @@ def variance_error(context: Context) -> Formula:
     Z = context.own.U.mT @ context.own.U
     Z = Z if excess is None else Z + Z @ excess @ Z
     pairs = jnp.tensordot(gamma, jnp.tensordot(sensitivity.covariance, gamma, 1), (0, 0))
-    forms = jnp.einsum("kablcd,nkblc->nkald", pairs, Z.reshape(len(Z), *gamma.shape[1:3] * 2)).reshape(
-        Z.shape
-    )
+    forms = jnp.einsum("kablcd,nkblc->nkald", pairs, Z.reshape(len(Z), *gamma.shape[1:3] * 2)).reshape(Z.shape)
     return lambda target, weights: jnp.sum(combine(weights.e, take(forms, target.block)) * weights.e)
 
 
@@ -200,8 +194,6 @@ def degrees_of_freedom(context: Context) -> Callable[[Target], Array]:
         slope = falls @ w @ w
         spread = slope @ sensitivity.covariance @ slope
         finite = (spread > 0) & jnp.all(target.d == 0)
-        return jnp.where(
-            finite, jnp.maximum(2 * (w @ target.l) ** 2 / jnp.where(finite, spread, 1.0), 1.0), jnp.inf
-        )
+        return jnp.where(finite, jnp.maximum(2 * (w @ target.l) ** 2 / jnp.where(finite, spread, 1.0), 1.0), jnp.inf)
 
     return formula

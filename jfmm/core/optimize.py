@@ -45,14 +45,10 @@ def newton() -> optax.GradientTransformationExtraArgs:
 
     def init(x: Array) -> NewtonState:
         zeros, infinity = jnp.zeros((len(x), len(x))), jnp.array(jnp.inf)
-        return NewtonState(
-            x, Local(infinity, zeros[0], zeros, jnp.zeros(())), zeros, jnp.array(2.0), infinity
-        )
+        return NewtonState(x, Local(infinity, zeros[0], zeros, jnp.zeros(())), zeros, jnp.array(2.0), infinity)
 
     def update(gradient: Array, state: NewtonState, x: Array, *, local: Local, **_: Any) -> tuple[Array, Any]:
-        better = (local.value <= state.best.value + local.rounding) & jnp.isfinite(
-            local.hessian @ gradient
-        ).all()
+        better = (local.value <= state.best.value + local.rounding) & jnp.isfinite(local.hessian @ gradient).all()
         correction = jnp.where(better & (state.decrement < 0.5), _secant(state, x, local), 0.0)
         base, best = jax.tree.map(lambda a, b: jnp.where(better, a, b), (x, local), (state.x, state.best))
         damping = jnp.where(better, state.damping / 10, jnp.maximum(state.damping * 10, 0.3))
@@ -152,9 +148,7 @@ def find_root(
     return outcome._replace(status=jnp.where(missed, Status.NO_ROOT, outcome.status))
 
 
-def implicit(
-    equations: Callable[[Array], Array], start: Array, search: Callable[[Array], Outcome]
-) -> Outcome:
+def implicit(equations: Callable[[Array], Array], start: Array, search: Callable[[Array], Outcome]) -> Outcome:
     """`search(start)`, a root of `equations`, with derivatives from the implicit function theorem."""
 
     def solve(_: Any, start: Array) -> tuple[Array, Array]:
@@ -177,8 +171,6 @@ def trust_derivatives(x: Array, trusted: Array) -> Array:
 
 
 @trust_derivatives.defjvp
-def _trust_derivatives_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _trust_derivatives_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     x, trusted = primals
     return trust_derivatives(x, trusted), tangents[0] * jnp.where(trusted, 1.0, jnp.nan)

@@ -75,18 +75,17 @@ def predict(
             f'mse="{mse}" needs a fixed design W of full rank, and these data do not determine every '
             'coefficient. Use a smaller fixed basis, or mse="second_order".'
         )
-    if targets._history is not None and mse not in ("second_order", "known_variance"):
-        raise ValueError(
-            f'mse="{mse}" is not defined with a history. Use "second_order" or "known_variance".'
-        )
+    needs_fitted_rows = mse in ("first_order", "theorem3") or (
+        mse == "bayes" and solution._inner.variances.eta is not None
+    )
+    if targets._history is not None and needs_fitted_rows:
+        raise ValueError(f'mse="{mse}" is not defined with a history. Use "second_order" or "known_variance".')
     inner, (blocks, rows, P) = solution._inner, design._model.W.shape
     if inner.response.blocks.shape[-2:] != (blocks, rows) or {
         inner.line.shape[-1],
         targets._fixed.shape[-1],
     } != {P}:
-        raise ValueError(
-            "The solution or the targets come from another design. Pass the design that was fitted."
-        )
+        raise ValueError("The solution or the targets come from another design. Pass the design that was fitted.")
     if inner.line.ndim > 2:
         raise ValueError("The solution has more than one leading axis. Use jax.vmap for the others.")
 
@@ -94,12 +93,10 @@ def predict(
     model, response = design._staged(inner.response)
     if batch.is_top_level() and not batched:
         targets = targets._padded(batch.capacity(count if mse == "theorem3" else max(count, 256)))
-    found = batch.run(
-        _predict, Options(mse, bool(corrected)), (model, targets), inner._replace(response=response), batched
-    )
-    return batch.to_device(
-        Prediction(*jax.tree.map(lambda leaf: resize(leaf, count, axis=-1), found[0]), found[1])
-    )
+    options, inner = Options(mse, bool(corrected)), inner._replace(response=response)
+    each, conditioning = batch.run(_predict, options, (model, targets), inner, batched)
+    estimate, error, degrees = jax.tree.map(lambda leaf: resize(leaf, count, axis=-1), each)
+    return batch.to_device(Prediction(estimate, error, degrees, conditioning))
 
 
 def _predict(options: Options, shared: tuple[Model, Targets], inner: Inner) -> tuple[Any, Array | None]:
@@ -125,6 +122,4 @@ def _predict(options: Options, shared: tuple[Model, Targets], inner: Inner) -> t
     each = mse.Target(targets._fixed, targets._random, targets._block, fitted)
     if options.mse == "theorem3":
         return lax.map(one, each), theorem3.conditioning(context)
-    return jax.vmap(one)(each) if len(each.l) <= TARGET_CHUNK else lax.map(
-        one, each, batch_size=TARGET_CHUNK
-    ), None
+    return jax.vmap(one)(each) if len(each.l) <= TARGET_CHUNK else lax.map(one, each, batch_size=TARGET_CHUNK), None

@@ -80,7 +80,7 @@ class Problem:
 
         def first(sigma: Array) -> tuple[Components, Array, Array]:
             components, pull_back = jax.vjp(self.components, sigma)
-            return components, *pull_back(gradient), jax.grad(self.penalty)(sigma)
+            return components, pull_back(gradient)[0], jax.grad(self.penalty)(sigma)
 
         return jax.vmap(lambda direction: jax.jvp(first, (sigma,), (direction,))[1])(jnp.eye(len(sigma)))
 

@@ -11,9 +11,7 @@ from jfmm.core.arrays import Array, is_traced
 
 def two_sided(level: Any, degrees: Array | None = None) -> Array:
     """c, such that P(|T| ≤ c) = level. `degrees` of None or infinity give the normal's."""
-    if not is_traced(level) and not (
-        np.asarray(level).dtype.kind == "f" and np.all((level > 0) & (level < 1))
-    ):
+    if not is_traced(level) and not (np.asarray(level).dtype.kind == "f" and np.all((level > 0) & (level < 1))):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     if not is_traced(level, degrees):
         from scipy.special import ndtri, stdtrit

@@ -37,14 +37,10 @@ def from_record(design: Design, y: Array, record: Mapping[str, Array]) -> Soluti
     units = design._model.units
     variances = units.inward(parameters)._replace(**{} if parameters.eta.any() else {"eta": None})
     directions = Components(record["noise_slopes"], transform(units.alpha_inverse, record["omega_slopes"]))
-    sensitivity = Sensitivity(
-        directions, record["sigma_covariance"], record["log_lam_covariance"], record["bend"]
-    )
+    sensitivity = Sensitivity(directions, record["sigma_covariance"], record["log_lam_covariance"], record["bend"])
     inner = Inner(variances, *design._model.detrend(design._response(y)), sensitivity, None)
     converged = record["status"] <= Status.NOISE_FLOOR
-    return Solution(
-        parameters, record["theta"], record["alpha"], converged, record["status"], record["steps"], inner
-    )
+    return Solution(parameters, record["theta"], record["alpha"], converged, record["status"], record["steps"], inner)
 
 
 def effective_degrees(design: Design, solution: Solution) -> Float[Array, " p"]:

@@ -45,9 +45,7 @@ class Deviance(NamedTuple):
         mixed = diagonal_blocks(block_sum(weighted, precision @ U), len(self.variances.omega))
         in_noise = jnp.sum(weight @ precision * precision)
         in_noise += ((1 - share) * self.model.spare_rows + share * self.rest / noise) / noise**2
-        half = jnp.outer(
-            jnp.tensordot(directions.omega, mixed, 3) + in_noise / 2 * directions.noise, directions.noise
-        )
+        half = jnp.outer(jnp.tensordot(directions.omega, mixed, 3) + in_noise / 2 * directions.noise, directions.noise)
         return pair_traces(directions.omega, U.mT @ weighted, U.mT @ U) + half + half.T
 
     def smoothing_gradient(self) -> Float[Array, " p"]:

@@ -73,9 +73,7 @@ def estimate(
     """`solve`, with the private method "likelihood" as well."""
     if not isinstance(covariance, Covariance):
         if covariance not in (None, *BUILT_IN):
-            raise ValueError(
-                f"covariance must be one of {tuple(BUILT_IN)} or a Covariance, not {covariance!r}."
-            )
+            raise ValueError(f"covariance must be one of {tuple(BUILT_IN)} or a Covariance, not {covariance!r}.")
         covariance = BUILT_IN[covariance or "shrunk"]
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an optax optimizer, such as optax.lbfgs(), not {optimizer!r}.")
@@ -96,7 +94,9 @@ def estimate(
         per_replicate(eta, len(model.units.eta), "eta"),
     )
     _require_identified(design, lam)
-    options = Options(method, covariance, Search(optimizer, max_steps, not batch.is_top_level()))
+    options = Options(
+        method, covariance, Search(optimizer, None if max_steps is None else int(max_steps), not batch.is_top_level())
+    )
     return _trimmed(design, batch.run(_solve, options, model, (response, lam, eta), response.rest.ndim == 1))
 
 
@@ -107,9 +107,7 @@ def evaluate(design: Design, y: Any, parameters: Parameters) -> Solution:
     the noise variance and one multiplier for each block of Ω, and λ is taken as known.
     """
     model, response, parameters = paired(design, y, parameters)
-    return _trimmed(
-        design, batch.run(_evaluate, None, model, (response, parameters), response.rest.ndim == 1)
-    )
+    return _trimmed(design, batch.run(_evaluate, None, model, (response, parameters), response.rest.ndim == 1))
 
 
 def paired(design: Design, y: Any, parameters: Parameters) -> tuple[Model, Response, Parameters]:
@@ -159,7 +157,7 @@ def _solve(options: Options, model: Model, item: tuple[Response, Array | None, A
 def _evaluate(_: None, model: Model, item: tuple[Response, Parameters]) -> Solution:
     (response, line), variances = model.detrend(item[0]), model.units.inward(item[1])
     point = deviance(model, response, variances)
-    status = jnp.where(jnp.isfinite(point.value + variances.eta.sum()), Status.CONVERGED, Status.INVALID_DATA)
+    status = jnp.where(jnp.isfinite(point.value + item[1].eta.sum()), Status.CONVERGED, Status.INVALID_DATA)
     found = Estimate(variances, point, multiplier_sensitivity(point), status, jnp.array(0))
     return _report(model, response, line, found, 1.0)
 
@@ -170,9 +168,7 @@ def _report(model: Model, response: Response, line: Array, found: Estimate, scal
     if found.variances.eta is not None:
         fit = marginal(model, found.variances)
         theta, residual = fit.regress(response.blocks / jnp.sqrt(scale))
-    alpha = (fit.scores(residual) @ fit.omega_star * jnp.sqrt(scale)).reshape(
-        -1, *model.units.alpha.shape[:2]
-    )
+    alpha = (fit.scores(residual) @ fit.omega_star * jnp.sqrt(scale)).reshape(-1, *model.units.alpha.shape[:2])
     variances = found.variances.rescale(scale)
     directions = jax.tree.map(lambda leaf: leaf * scale, found.sensitivity.directions)
     value = found.point.value + model.n_rows * jnp.log(scale)

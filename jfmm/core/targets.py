@@ -35,9 +35,7 @@ class Targets:
     def _combined(self, weights: Float[Array, "sum target"], subject: Int[Array, " target"]) -> "Targets":
         """Weighted sums of targets of at most one part. `subject` tells apart those that share block -1."""
         if not self._block.size:
-            return Targets(
-                weights @ self._fixed, resize(self._random, len(weights)), resize(self._block, len(weights))
-            )
+            return Targets(weights @ self._fixed, resize(self._random, len(weights)), resize(self._block, len(weights)))
         which, row = np.nonzero(weights)
         pairs, pair = np.unique(np.stack([which, subject[row]]), axis=1, return_inverse=True)
         part = (np.arange(pairs.shape[1]) - np.searchsorted(pairs[0], pairs[0]))[pair.ravel()]
@@ -45,9 +43,7 @@ class Targets:
         block = np.full(random.shape[:2], -1)
         np.add.at(random, (which, part), weights[which, row, None] * self._random[row, 0])
         block[which, part] = self._block[row, 0]
-        return Targets(
-            weights @ self._fixed, random, block, self._history, None, not random.any(axis=(1, 2)).all()
-        )
+        return Targets(weights @ self._fixed, random, block, self._history, None, not random.any(axis=(1, 2)).all())
 
     def _differences(self, left: Int[Array, " pair"], right: Int[Array, " pair"]) -> "Targets":
         """Differences between targets of the same subject."""

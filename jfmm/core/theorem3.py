@@ -98,9 +98,7 @@ def theorem3(context: Context) -> Formula:
             return jnp.sum(project(slope @ m) * (covariance @ project(each_slope(column))))
 
         matched = project(jnp.einsum("gnij,njg->ni", slopes, m)[..., None])
-        t3 = (
-            jnp.sum(matched * (covariance @ matched)) + lax.map(crossed, (slopes, m.transpose(2, 0, 1))).sum()
-        )
+        t3 = jnp.sum(matched * (covariance @ matched)) + lax.map(crossed, (slopes, m.transpose(2, 0, 1))).sum()
         return leading(target, weights) + t1 + jnp.sum(KK * Sigma_w) + 4 * t3
 
     return formula

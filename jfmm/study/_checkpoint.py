@@ -35,8 +35,7 @@ class Checkpoint(NamedTuple):
         header, arrays = read_archive(path, FORMAT, VERSION)
         differing = [name for name, value in self.settings.items() if header["settings"].get(name) != value]
         if not differing and not (
-            arrays["first"].shape == self.first.shape
-            and np.allclose(arrays["first"], self.first, 1e-7, 0, True)
+            arrays["first"].shape == self.first.shape and np.allclose(arrays["first"], self.first, 1e-7, 0, True)
         ):
             differing = ["scenario or estimators"]
         if differing or header["done"] > replicates:

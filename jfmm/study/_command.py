@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import importlib.metadata
 import importlib.util
 import json
 import os
@@ -14,7 +15,6 @@ from typing import Any
 import jax
 import pandas as pd
 
-import jfmm
 from jfmm import study
 from jfmm.study._designs import RECIPES
 
@@ -59,21 +59,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jfmm", description="Functional linear mixed models on JAX.")
-    parser.add_argument("--version", action="version", version=jfmm.__version__)
-    command = parser.add_subparsers(required=True, dest="command").add_parser(
-        "study", help="run a Monte Carlo study"
-    )
-    command.add_argument(
-        "name", metavar="NAME", help=f"table1, table2, {', '.join(RECIPES)}, or module:attribute"
-    )
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("jfmm"))
+    command = parser.add_subparsers(required=True, dest="command").add_parser("study", help="run a Monte Carlo study")
+    command.add_argument("name", metavar="NAME", help=f"table1, table2, {', '.join(RECIPES)}, or module:attribute")
     command.add_argument("--replicates", type=int, metavar="N", help="default: 300; 100 for table2")
     command.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
     command.add_argument("--draws", type=int, metavar="N", help="the designs drawn for table1; default: 20")
     command.add_argument("--json", action="store_true", help="print every column, as a list of objects")
     command.add_argument("--plot", type=Path, metavar="FILE", help="draw coverage by time (by n for table1)")
-    command.add_argument(
-        "--checkpoint", type=Path, metavar="FILE", help="keep progress here, and resume from it"
-    )
+    command.add_argument("--checkpoint", type=Path, metavar="FILE", help="keep progress here, and resume from it")
     return parser
 
 
@@ -89,11 +83,7 @@ def _configure_jax() -> None:
 
 
 def _run(options: argparse.Namespace) -> pd.DataFrame:
-    given = {
-        name: value
-        for name in ("replicates", "draws", "seed")
-        if (value := getattr(options, name)) is not None
-    }
+    given = {name: value for name in ("replicates", "draws", "seed") if (value := getattr(options, name)) is not None}
     if options.name in ("table1", "table2"):
         return getattr(study, options.name)(**given)
     scenario = _import(options.name) if ":" in options.name else options.name
@@ -121,15 +111,9 @@ def _as_text(table: pd.DataFrame) -> str:
     for name in (name for name in (*SHOWN, *["sigma_sd"] * ("case" in table)) if name in table):
         ends = [table[column] for end in ("_se", "_min", "_max") if (column := name + end) in table]
         form = ("{:.3f}", "{:.3f} ({:.3f})", "{:.3f} [{:.3f}, {:.3f}]")[len(ends)]
-        text[name] = [
-            "" if pd.isna(values[0]) else form.format(*values) for values in zip(table[name], *ends)
-        ]
+        text[name] = ["" if pd.isna(values[0]) else form.format(*values) for values in zip(table[name], *ends)]
     text["failed"] = table["failed"]
-    note = (
-        "Medians over the designs drawn, with [ranges]"
-        if "case" in table
-        else "Monte Carlo (standard errors)"
-    )
+    note = "Medians over the designs drawn, with [ranges]" if "case" in table else "Monte Carlo (standard errors)"
     return f"{text.to_string(index=False)}\n{note}; {table['replicates'].iloc[0]} replicates a row."
 
 
@@ -138,14 +122,10 @@ def _plot(table: pd.DataFrame, name: str, path: Path) -> None:
 
     figure = Figure(figsize=(7, 4), layout="constrained")
     panel, across = figure.subplots(), "time" if "time" in table else "n"
-    lines = [
-        column for column in ("case", "n", "estimator", "target") if column in table and column != across
-    ]
+    lines = [column for column in ("case", "n", "estimator", "target") if column in table and column != across]
     for key, line in table.dropna(subset=across).groupby(lines, sort=False):
         spread = 2 * line["coverage_se"] if "coverage_se" in line else None
-        panel.errorbar(
-            line[across], line["coverage"], spread, marker="o", capsize=2, label=", ".join(map(str, key))
-        )
+        panel.errorbar(line[across], line["coverage"], spread, marker="o", capsize=2, label=", ".join(map(str, key)))
     panel.axhline(0.95, color="gray", linestyle=":")
     panel.set(xlabel=across, ylabel="coverage" + " (± 2 standard errors)" * (spread is not None), title=name)
     panel.legend(frameon=False)

@@ -45,9 +45,7 @@ def gaussian_scenario(
 
     cross = covariance * seen[:, :, None]
     gain = np.linalg.solve(cross * seen[:, None] + noise_sd**2 * np.eye(seen.shape[1]), cross)
-    oracle = np.diagonal(covariance - cross.mT @ gain, axis1=1, axis2=2)[
-        targets.subject, place[len(rows.time) :]
-    ]
+    oracle = np.diagonal(covariance - cross.mT @ gain, axis1=1, axis2=2)[targets.subject, place[len(rows.time) :]]
 
     design = Design.from_arrays(rows.time, rows.subject, rows.x, rows.z, **bases)
     noise = np.full(len(rows.time), noise_sd)

@@ -35,9 +35,7 @@ def group(scenario: Scenario) -> tuple[Groups, pd.DataFrame]:
     targets = scenario.targets
     is_population = np.tile(~np.any(np.asarray(targets._random), axis=(1, 2)), 2)
     time = np.r_[np.full(len(targets._fixed), -np.inf), np.asarray(targets._time)]
-    keys, member, size = np.unique(
-        np.c_[is_population, time], axis=0, return_inverse=True, return_counts=True
-    )
+    keys, member, size = np.unique(np.c_[is_population, time], axis=0, return_inverse=True, return_counts=True)
     labels = {
         "target": np.where(keys[:, 0], "population", "subject"),
         "time": np.where(np.isinf(keys[:, 1]), np.nan, keys[:, 1]),
@@ -45,18 +43,13 @@ def group(scenario: Scenario) -> tuple[Groups, pd.DataFrame]:
     return Groups(member.reshape(2, -1), size), pd.DataFrame(labels)
 
 
-def score(
-    scenario: Scenario, groups: Groups, estimator: Estimator, y: Array, truth: Array
-) -> Float[Array, "group 8"]:
+def score(scenario: Scenario, groups: Groups, estimator: Estimator, y: Array, truth: Array) -> Float[Array, "group 8"]:
     """1, the `MEANS`, and σ̂². A failed replicate scores all zeros, so it adds to no total."""
     options = {
-        name: getattr(estimator, name)
-        for name in ("covariance", "method", "optimizer", "lam", "eta", "max_steps")
+        name: getattr(estimator, name) for name in ("covariance", "method", "optimizer", "lam", "eta", "max_steps")
     }
     solution = solve(scenario.design, y, **options)
-    found = predict(
-        scenario.design, solution, scenario.targets, mse=estimator.mse, corrected=estimator.corrected
-    )
+    found = predict(scenario.design, solution, scenario.targets, mse=estimator.mse, corrected=estimator.corrected)
     half = (estimator.multiplier or two_sided(estimator.level, found._degrees)) * jnp.sqrt(found.mse)
     error, one, noise = (
         jnp.abs(found.estimate - truth),
@@ -74,16 +67,12 @@ def score(
         jnp.sqrt(noise) * one,
         noise * one,
     ]
-    by_design = (solution.status == Status.MAX_STEPS) & (
-        estimator.method == "em" and bool(estimator.max_steps)
-    )
+    by_design = (solution.status == Status.MAX_STEPS) & (estimator.method == "em" and bool(estimator.max_steps))
     usable = (solution.converged | by_design) & jnp.isfinite(error + half).all()
     return jnp.where(usable, groups.means(jnp.stack(columns, axis=1)), 0.0)
 
 
-def add(
-    totals: Float[Array, "estimator group 8 8"], scores: Float[Array, "replicate estimator group 8"]
-) -> Array:
+def add(totals: Float[Array, "estimator group 8 8"], scores: Float[Array, "replicate estimator group 8"]) -> Array:
     """The totals of the scores' products. One at a time, so that rounding does not depend on the chunks."""
     for replicate in scores:
         totals = totals + replicate[..., :, None] * replicate[..., None, :]
@@ -92,17 +81,13 @@ def add(
 
 def table(totals: Array, replicates: int, names: Sequence[str], scenario: Scenario) -> pd.DataFrame:
     groups, labels = group(scenario)
-    frame = pd.concat(
-        [labels.assign(estimator=name)[["estimator", *labels]] for name in names], ignore_index=True
-    )
+    frame = pd.concat([labels.assign(estimator=name)[["estimator", *labels]] for name in names], ignore_index=True)
     totals = totals.reshape(-1, 8, 8)
     count = totals[:, 0, 0]
     frame["replicates"], frame["failed"] = replicates, replicates - count.round().astype(int)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = totals[:, 0] / count[:, None]
-        spread = (totals / count[:, None, None] - mean[:, :, None] * mean[:, None]) / (count - 1)[
-            :, None, None
-        ]
+        spread = (totals / count[:, None, None] - mean[:, :, None] * mean[:, None]) / (count - 1)[:, None, None]
         column = dict(zip((*MEANS, "noise"), range(1, 8)))
 
         def report(name: str, value: Array, **slopes: Array) -> None:

@@ -48,9 +48,7 @@ def run(
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a jfmm.study.Scenario or a name, not {type(scenario).__name__}.")
     if not estimators or not all(isinstance(each, Estimator) for each in estimators.values()):
-        raise TypeError(
-            'estimators must map names to Estimators, such as {"default": jfmm.study.Estimator()}.'
-        )
+        raise TypeError('estimators must map names to Estimators, such as {"default": jfmm.study.Estimator()}.')
     if chunk_size is None:
         chunk_size = (
             16 * batch.CPU_CHUNK * batch.cores() if batch.on_cpu() else batch.DEVICE_CHUNK
@@ -81,11 +79,9 @@ def run(
                     saved.write(done, totals)
                 bar.update(count)
         table = _metrics.table(totals, replicates, list(estimators), scenario)
-    for name, failed in table.groupby("estimator", sort=False)["failed"].max().items():
+    for label, failed in table.groupby("estimator", sort=False)["failed"].max().items():
         if failed:
-            checks.warn(
-                f"{failed} of {replicates} replicates failed for {name!r}. Its results leave them out."
-            )
+            checks.warn(f"{failed} of {replicates} replicates failed for {label!r}. Its results leave them out.")
     return table
 
 
@@ -99,17 +95,11 @@ def _describe(name: str, estimator: Estimator) -> str:
     return f"{name}: " + ", ".join(f"{key}={value}" for key, value in plain.items() if value is not None)
 
 
-def _scorer(
-    scenario: Scenario, estimators: tuple[Estimator, ...], seed: int, chunk_size: int
-) -> Callable[..., Array]:
+def _scorer(scenario: Scenario, estimators: tuple[Estimator, ...], seed: int, chunk_size: int) -> Callable[..., Array]:
     """A function from the first replicate and a count to their scores, the same on every host."""
     devices, hosts = tuple(jax.local_devices()), jax.process_count()
     program = _program(estimators, devices)
-    draw = (
-        scenario.draw
-        if isinstance(scenario.draw, jax.tree_util.Partial)
-        else jax.tree_util.Partial(scenario.draw)
-    )
+    draw = scenario.draw if isinstance(scenario.draw, jax.tree_util.Partial) else jax.tree_util.Partial(scenario.draw)
     shared = (scenario.design, scenario.targets, draw, _metrics.group(scenario)[0], np.uint32(seed))
     call = len(devices) * (batch.CPU_CHUNK if batch.on_cpu() else -(-chunk_size // jax.device_count()))
 
@@ -118,9 +108,7 @@ def _scorer(
         start = first + share * jax.process_index()
         # One CPU device has many cores, which threads can use. Sharding already keeps several devices busy.
         each = batch.in_threads if len(devices) == 1 else lambda function, items: list(map(function, items))
-        parts = each(
-            lambda k: np.asarray(program(shared, np.arange(k, k + call))), range(start, start + share, call)
-        )
+        parts = each(lambda k: np.asarray(program(shared, np.arange(k, k + call))), range(start, start + share, call))
         scores = np.concatenate(parts)[:share]
         return (multihost_utils.process_allgather(scores, tiled=True) if hosts > 1 else scores)[:count]
 
@@ -132,9 +120,7 @@ def replicate_scores(estimators: tuple[Estimator, ...], shared: Any, numbers: Ar
     design, targets, draw, groups, seed = shared
 
     def one(number: Array) -> Array:
-        y, truth = (
-            jnp.asarray(array, float) for array in draw(jax.random.fold_in(jax.random.key(seed), number))
-        )
+        y, truth = (jnp.asarray(array, float) for array in draw(jax.random.fold_in(jax.random.key(seed), number)))
         if (y.shape, truth.shape) != ((design.n_rows,), (len(targets._fixed),)):
             raise ValueError(
                 f"draw must return a response of {design.n_rows} rows and {len(targets._fixed)} true values, "

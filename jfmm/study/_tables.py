@@ -51,9 +51,7 @@ def table1(replicates: int = 300, *, draws: int = 20, seed: int = 0) -> pd.DataF
     for case, n, draw in tqdm(cells, unit="design", disable=None, leave=False):
         rng = np.random.default_rng([seed, n, draw])
         scenario = table1_scenario(case, n, rng)
-        found = run(
-            scenario, replicates, seed=int(rng.integers(2**32)), estimators={"paper": PAPER}, progress=False
-        )
+        found = run(scenario, replicates, seed=int(rng.integers(2**32)), estimators={"paper": PAPER}, progress=False)
         runs.append(found[found["time"].isna()].assign(case=case, n=n))
     by_row = pd.concat(runs).groupby(["case", "n"], sort=False)
     figures = by_row[["sigma", "sigma_sd", "coverage", "relative_bias", "true_mse"]]

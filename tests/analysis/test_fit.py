@@ -37,9 +37,7 @@ def test_the_three_kinds(fitted):
 
 def test_summary(fitted):
     text = fitted.summary()
-    assert all(
-        part in text for part in ("Rows: 180", "30, with 6 to 6", f"{fitted.noise_sd:.4g}", "Converged in")
-    )
+    assert all(part in text for part in ("Rows: 180", "30, with 6 to 6", f"{fitted.noise_sd:.4g}", "Converged in"))
     design, parameters = fitted.design, fitted.solution.parameters
     W = oracle.rows_of(np.c_[np.ones(180), DATA.x - DATA.x.mean()], design.fixed_basis(DATA.t))
     Sigma = fitted.covariance(DATA.t).to_numpy() * np.equal.outer(*[DATA.id.to_numpy()] * 2)
@@ -83,8 +81,7 @@ def test_history_adds_to_a_fitted_subjects_rows(eta):
         4,
     )
     case.fixed, case.random = (
-        oracle.splines(size, b.knots)
-        for size, b in ((6, fitted.design.fixed_basis), (4, fitted.design.random_basis))
+        oracle.splines(size, b.knots) for size, b in ((6, fitted.design.fixed_basis), (4, fitted.design.random_basis))
     )
     case.fixed_roughness, (case.W, case.U) = (
         oracle.roughness(case.fixed),
@@ -113,9 +110,7 @@ def test_derivatives_are_in_the_users_units():
         def curve(t, derivative):
             return fitted.predict({"id": 3, "t": t, "x": 1.0}, derivative=derivative).estimate
 
-        expected = (
-            curve(50 * TIMES + 1e-4, derivative - 1) - curve(50 * TIMES - 1e-4, derivative - 1)
-        ) / 2e-4
+        expected = (curve(50 * TIMES + 1e-4, derivative - 1) - curve(50 * TIMES - 1e-4, derivative - 1)) / 2e-4
         assert_allclose(curve(50 * TIMES, derivative), expected, rtol=1e-5)
 
 
@@ -168,8 +163,7 @@ def test_likelihood_ratio_test():
         fitted.design.fixed_basis(DATA.t),
     )
     null, full = (
-        np.linalg.lstsq(whiten @ np.c_[B, W], whiten @ DATA.y)[1][0]
-        for W in (DATA.x, B * DATA[["x"]].to_numpy())
+        np.linalg.lstsq(whiten @ np.c_[B, W], whiten @ DATA.y)[1][0] for W in (DATA.x, B * DATA[["x"]].to_numpy())
     )
     assert 0.6 < result.statistic / (null - full) < 1.2
 
@@ -196,9 +190,7 @@ def test_a_random_curve_for_a_covariate():
 def test_weights_scale_the_noise(fitted):
     weighted = fit(DATA.assign(w=4.0), weights="w")
     assert_allclose(weighted.noise_sd, 2 * fitted.noise_sd)
-    assert_allclose(
-        weighted.predict(DATA.assign(w=4.0), kind="observation"), fitted.predict(kind="observation")
-    )
+    assert_allclose(weighted.predict(DATA.assign(w=4.0), kind="observation"), fitted.predict(kind="observation"))
     with pytest.warns(UserWarning, match="weight of 1"):
         assert_allclose(
             weighted.predict(DATA, kind="observation"), weighted.predict(DATA, kind="observation", weights=1)
@@ -222,9 +214,7 @@ def test_components_rebuild_the_covariance_and_the_subjects(fitted):
     found = fitted.components(grid)
     assert_allclose(found.curves.T @ found.curves / 2000, np.eye(8), atol=1e-4)
     assert_allclose((found.curves * found.variances) @ found.curves.T, fitted.covariance(grid), atol=1e-10)
-    assert_allclose(
-        found.curves @ found.scores.loc[7], fitted.design.random_basis(grid) @ fitted.solution.alpha[7, 0]
-    )
+    assert_allclose(found.curves @ found.scores.loc[7], fitted.design.random_basis(grid) @ fitted.solution.alpha[7, 0])
     assert found.shares[:2].sum() > 0.95
 
 

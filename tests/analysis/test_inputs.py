@@ -37,21 +37,12 @@ def test_row_order_and_names(expected, order, names):
     assert_same(found, expected.iloc[order])
 
 
-@given(
-    *[
-        st.sampled_from(values)
-        for values in ([1e-8, -3, 1e8], [0, 1e8], [1e-6, 1e6], [0, 2000], [365.25, 3e7])
-    ]
-)
+@given(*[st.sampled_from(values) for values in ([1e-8, -3, 1e8], [0, 1e8], [1e-6, 1e6], [0, 2000], [365.25, 3e7])])
 def test_units(expected, y_scale, y_shift, x_scale, x_shift, t_scale):
     y_shift *= y_scale > 1e-8 or y_scale < 0
-    data = DATA.assign(
-        y=DATA.y * y_scale + y_shift, x=(DATA.x + x_shift) * x_scale, t=DATA.t * t_scale + 1.7e9
-    )
+    data = DATA.assign(y=DATA.y * y_scale + y_shift, x=(DATA.x + x_shift) * x_scale, t=DATA.t * t_scale + 1.7e9)
     found = fit(data).predict()
-    assert_same(
-        found.assign(estimate=(found.estimate - y_shift) / y_scale, se=found.se / abs(y_scale)), expected
-    )
+    assert_same(found.assign(estimate=(found.estimate - y_shift) / y_scale, se=found.se / abs(y_scale)), expected)
 
 
 def test_term_order():
@@ -73,9 +64,7 @@ def test_times_of_any_type(expected, t):
     assert_same(fitted.predict(DATA.assign(t=t)), expected)
     slopes = fitted.coefficients(t[2:4], derivative=1)
     assert slopes.time[:2].tolist() == t[2:4].tolist()
-    assert_allclose(
-        slopes.estimate * 400, fit(DATA).coefficients(DATA.t[2:4], derivative=1).estimate, rtol=1e-4
-    )
+    assert_allclose(slopes.estimate * 400, fit(DATA).coefficients(DATA.t[2:4], derivative=1).estimate, rtol=1e-4)
     assert fitted.plot_subjects([0]).canvas.draw() is None
     with pytest.raises(ValueError, match="The fit has (datetimes|timedeltas).*0.5"):
         fitted.coefficients(0.5)
@@ -128,9 +117,7 @@ def test_tables_of_any_type(convert):
 
 def test_names_with_spaces_and_accents(expected):
     data = DATA.rename(columns={"y": "débit max", "x": "âge", "t": "time (y)", "id": "n°"})
-    assert_same(
-        fit(data, "`débit max` ~ center(`âge`)", subject="n°", time="time (y)").predict(data), expected
-    )
+    assert_same(fit(data, "`débit max` ~ center(`âge`)", subject="n°", time="time (y)").predict(data), expected)
 
 
 @pytest.mark.parametrize("formula", ["y ~ group + scale(x)", "y ~ code", "y ~ C(number) + np.exp(x)"])
@@ -193,9 +180,7 @@ def awkward(name):
     return data
 
 
-@pytest.mark.parametrize(
-    "name", ["repeats", "single rows", "three times", "bunched", "no spread", "little noise"]
-)
+@pytest.mark.parametrize("name", ["repeats", "single rows", "three times", "bunched", "no spread", "little noise"])
 def test_awkward_designs_get_a_right_answer(name):
     data = awkward(name)
     fitted, noise = fit(data), 1e-4 if name == "little noise" else 0.3
@@ -275,9 +260,7 @@ def test_errors_in_new_rows():
 
 
 @pytest.mark.filterwarnings("ignore:.*at its floor")
-@pytest.mark.parametrize(
-    "data", [DATA.assign(id=range(180)), DATA.assign(t=DATA.t.round())], ids=["rows", "times"]
-)
+@pytest.mark.parametrize("data", [DATA.assign(id=range(180)), DATA.assign(t=DATA.t.round())], ids=["rows", "times"])
 def test_noise_and_subjects_that_cannot_be_told_apart(data):
     with pytest.warns(UserWarning, match="cannot be told apart"):
         assert np.isfinite(fit(data).predict()).all().all()

@@ -122,9 +122,7 @@ def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
 @pytest.mark.parametrize("place", [0, 1, 2])
 def test_loading_runs_no_code(saved, monkeypatch, code, place):
     monkeypatch.chdir(saved.parent)
-    rewrite(
-        saved, lambda header, arrays: header["formulas"].__setitem__(place, "y" * (place == 0) + f"~ {code}")
-    )
+    rewrite(saved, lambda header, arrays: header["formulas"].__setitem__(place, "y" * (place == 0) + f"~ {code}"))
     with pytest.raises(ValueError, match="not a known transform"):
         jfmm.load(saved)
     assert list(saved.parent.iterdir()) == [saved]

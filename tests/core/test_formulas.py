@@ -33,9 +33,7 @@ def test_reference(real_data):
         "fixed_basis": jfmm.BSpline(given["fixed_size"]),
         "random_basis": jfmm.BSpline(given["random_size"]),
     }
-    design = jfmm.Design.from_arrays(
-        *(given[k] for k in ("time", "subject", "x", "z")), **bases, center=False
-    )
+    design = jfmm.Design.from_arrays(*(given[k] for k in ("time", "subject", "x", "z")), **bases, center=False)
     parameters = jfmm.Parameters(*(given[k] for k in ("noise_variance", "omega", "lam", "eta")))
     solution, targets = jfmm.evaluate(design, given["y"], parameters), design.targets(**given["targets"])
     arguments = (design, given["y"], multipliers(parameters), jnp.array([given["noise_variance"], 1.0, 1.0]))
@@ -52,16 +50,12 @@ def test_reference(real_data):
     }
     for name, value in found.items():
         assert_allclose(np.ravel(value), np.ravel(expected[name]), rtol=0, atol=1e-8, err_msg=name)
-    assert_allclose(
-        jax.jacfwd(jfmm.estimating_equations, argnums=3)(*arguments), expected["D"], rtol=0, atol=1e-6
-    )
+    assert_allclose(jax.jacfwd(jfmm.estimating_equations, argnums=3)(*arguments), expected["D"], rtol=0, atol=1e-6)
     theorem3 = expected["mse_first_order"] + np.sum(expected["theorem3_T1_T2_T3"], axis=1)
     assert_allclose(jfmm.predict(design, solution, targets, mse="theorem3").mse, theorem3, rtol=0, atol=1e-6)
 
 
-@pytest.fixture(
-    scope="module", params=[(0, 4, 0.01), (1, 4, 0.0), (2, 2, 0.02)], ids=["eta", "plain", "singular"]
-)
+@pytest.fixture(scope="module", params=[(0, 4, 0.01), (1, 4, 0.0), (2, 2, 0.02)], ids=["eta", "plain", "singular"])
 def example(request):
     seed, rank, eta = request.param
     case, parameters = random_case(seed), random_parameters(seed, rank=rank, eta=eta)
@@ -98,9 +92,7 @@ def test_estimating_equations(example):
 @pytest.mark.parametrize("corrected", [True, False])
 def test_predictor_and_its_variance(example, corrected):
     case, design, _, dense, solution = example
-    found = jfmm.predict(
-        design, solution, design.targets(*TARGETS), mse="known_variance", corrected=corrected
-    )
+    found = jfmm.predict(design, solution, design.targets(*TARGETS), mse="known_variance", corrected=corrected)
     assert_allclose(found.estimate, each_target(case, dense.estimate, corrected=corrected), atol=1e-9)
     assert_allclose(found.mse, each_target(case, dense.known_variance, corrected=corrected), atol=1e-9)
 
@@ -124,9 +116,7 @@ def test_second_order_and_its_intervals(example):
 @pytest.mark.parametrize("derivative", [1, 2])
 def test_derivative_targets(example, derivative):
     case, design, _, dense, solution = example
-    found = jfmm.predict(
-        design, solution, design.targets(*TARGETS, derivative=derivative), mse="known_variance"
-    )
+    found = jfmm.predict(design, solution, design.targets(*TARGETS, derivative=derivative), mse="known_variance")
     rows = list(zip(*case.targets(*TARGETS, derivative)))
     assert_allclose(found.estimate, [dense.estimate(*row) for row in rows], atol=1e-8)
     assert_allclose(found.mse, [dense.known_variance(*row) for row in rows], rtol=1e-9)
@@ -138,9 +128,7 @@ def test_contrast_across_subjects(example):
     found = jfmm.predict(design, solution, design.targets(*TARGETS)._combined(weights, TARGETS[1]))
     for i, row in enumerate(zip(*(weights @ part for part in case.targets(*TARGETS)))):
         assert_allclose(found.estimate[i], dense.estimate(*row), atol=1e-9)
-        assert_allclose(
-            found.mse[i], dense.known_variance(*row) + dense.b2(*row) + 2 * dense.g3(*row), rtol=1e-7
-        )
+        assert_allclose(found.mse[i], dense.known_variance(*row) + dense.b2(*row) + 2 * dense.g3(*row), rtol=1e-7)
 
 
 def test_centring_only_moves_the_penalty():
@@ -163,9 +151,7 @@ def test_theorems_by_simulation():
         assert np.all(np.abs(values.mean(axis=0) - expected) < 4 * values.std(axis=0) / np.sqrt(count))
 
     lines = case.x @ [1.0, 2.0] * (1 - 3 * case.time)
-    Q = np.asarray(
-        jfmm.estimating_equations(design, lines + deviations, multipliers(parameters), dense.sigma)
-    )
+    Q = np.asarray(jfmm.estimating_equations(design, lines + deviations, multipliers(parameters), dense.sigma))
     assert_mean(Q, 0)
     assert_mean(Q[:, :, None] * Q[:, None], dense.score_covariance())
 
@@ -173,9 +159,7 @@ def test_theorems_by_simulation():
     solution = jfmm.evaluate(design, case.W @ theta + deviations, parameters)
     a = np.array(each_target(case, lambda l, d: dense.weights(l, d)[1]))
     for corrected, bias in ((False, -a @ dense.S @ theta), (True, -a @ dense.S @ dense.S @ theta)):
-        found = jfmm.predict(
-            design, solution, design.targets(*TARGETS), mse="known_variance", corrected=corrected
-        )
+        found = jfmm.predict(design, solution, design.targets(*TARGETS), mse="known_variance", corrected=corrected)
         error = np.asarray(found.estimate) - l @ theta - alpha @ d.T
         assert_mean(error, bias)
         assert_mean((error - bias) ** 2, found.mse[0])

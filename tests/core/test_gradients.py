@@ -79,6 +79,4 @@ def test_a_design_is_an_argument_like_any_other():
         return jfmm.predict(design, jfmm.solve(design, y), targets).mse
 
     with jax.checking_leaks():
-        assert_allclose(
-            jax.jit(predict)(DESIGN, targets, CASE.y), predict(DESIGN, targets, CASE.y), rtol=1e-8
-        )
+        assert_allclose(jax.jit(predict)(DESIGN, targets, CASE.y), predict(DESIGN, targets, CASE.y), rtol=1e-8)

@@ -23,9 +23,7 @@ def test_inverse_cholesky_and_its_derivative(shape):
 
     value, slope = jax.jit(lambda m, d: jax.jvp(linalg.inverse_cholesky, (m,), (d,)))(matrix, direction)
     assert_allclose(value, plain(matrix), atol=1e-10)
-    assert_allclose(
-        slope, (plain(matrix + 1e-6 * direction) - plain(matrix - 1e-6 * direction)) / 2e-6, atol=1e-5
-    )
+    assert_allclose(slope, (plain(matrix + 1e-6 * direction) - plain(matrix - 1e-6 * direction)) / 2e-6, atol=1e-5)
     assert np.isnan(jax.jit(linalg.inverse_cholesky)(-matrix)).any()
 
 
@@ -40,9 +38,7 @@ def test_sums_over_blocks():
 
 def test_pseudo_inverse_leaves_out_flat_directions():
     factor = np.random.default_rng(0).normal(size=(6, 4))
-    assert_allclose(
-        linalg.pseudo_inverse(factor @ factor.T, 1e-6), np.linalg.pinv(factor @ factor.T), atol=1e-7
-    )
+    assert_allclose(linalg.pseudo_inverse(factor @ factor.T, 1e-6), np.linalg.pinv(factor @ factor.T), atol=1e-7)
 
 
 def test_traced_t_quantile():

@@ -35,9 +35,7 @@ def test_reml_minimises_the_dense_deviance():
 def test_lam_minimises_the_deviance_with_its_ridge():
     solution = jfmm.solve(DESIGN, CASE.y)
     dense, inner = dense_of(CASE, solution.parameters), solution._inner
-    slope = oracle.differences(
-        lambda x: dataclasses.replace(dense, lam=np.exp(x)).deviance(), np.log(dense.lam)
-    )
+    slope = oracle.differences(lambda x: dataclasses.replace(dense, lam=np.exp(x)).deviance(), np.log(dense.lam))
     scale = (np.sum(inner.response.blocks**2) + inner.response.rest) / DESIGN.n_rows
     assert_allclose(slope, -0.002 * np.log(inner.variances.lam * scale), atol=1e-5)
 
@@ -97,9 +95,7 @@ def test_equations_without_a_root_say_so():
 def test_em_follows_the_recipe():
     dense = oracle.Dense(CASE, 1.0, np.eye(4)[None], np.array([0.002, 0.03]), np.array([0.01]))
     for _ in range(3):
-        dense = dense.at(
-            np.array([brentq(lambda v, d=dense: d.Q(np.array([v, 1.0]))[0], 0.01, 5, xtol=1e-13), 1])
-        )
+        dense = dense.at(np.array([brentq(lambda v, d=dense: d.Q(np.array([v, 1.0]))[0], 0.01, 5, xtol=1e-13), 1]))
         dense = dataclasses.replace(dense, omega=dense.em_step())
     solution = jfmm.solve(DESIGN, CASE.y, method="em", lam=dense.lam, eta=0.01, max_steps=3)
     assert (solution.status, solution.steps, solution.converged) == (Status.MAX_STEPS, 3, False)
@@ -123,9 +119,7 @@ def test_unstructured_matches_statsmodels(real_data, restricted):
     B = basis(data.time)
     small = jfmm.BSpline(9, basis.domain)
     peer = MixedLM(data.hip, small(data.time), data.id, B).fit(reml=restricted, method="bfgs", gtol=1e-7)
-    design = jfmm.Design.from_arrays(
-        data.time, data.id, np.ones(len(B)), fixed_basis=small, random_basis=basis
-    )
+    design = jfmm.Design.from_arrays(data.time, data.id, np.ones(len(B)), fixed_basis=small, random_basis=basis)
     if restricted:
         ours = jfmm.solve(design, data.hip, covariance="unstructured", lam=1e-14)
     else:

@@ -88,8 +88,7 @@ def test_built_in_draws_have_their_covariance_and_their_oracle():
     assert_allclose(
         TINY.oracle_mse[:7],
         np.diag(
-            covariance[-7:, -7:]
-            - covariance[-7:, :-7] @ np.linalg.solve(covariance[:-7, :-7], covariance[:-7, -7:])
+            covariance[-7:, -7:] - covariance[-7:, :-7] @ np.linalg.solve(covariance[:-7, :-7], covariance[:-7, -7:])
         ),
     )
 
@@ -155,9 +154,7 @@ def test_several_devices_and_hosts(table, tmp_path, hosts):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    commands = [
-        [sys.executable, "-c", SCRIPT, tmp_path / str(i), *[port, str(i)] * (hosts > 1)] for i in range(hosts)
-    ]
+    commands = [[sys.executable, "-c", SCRIPT, tmp_path / str(i), *[port, str(i)] * (hosts > 1)] for i in range(hosts)]
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     processes = [subprocess.Popen(command, env=environment) for command in commands]
     try:
