@@ -64,6 +64,8 @@ def read_text(path: Path) -> pd.DataFrame:
             if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", row[name]):
                 raise ValueError(f"line {number} has {row[name]!r} as {name}. Write a plain number, or nothing")
             row[name] = float(row[name].replace(",", "."))  # no value here is in the thousands
+        if row.get("smoker", 0) not in (0, 1):  # as in a row of totals
+            raise ValueError(f"line {number} has {row['smoker']:g} as smoker, not 0 or 1. Correct or remove it")
         rows.append(row)
     return pd.DataFrame(rows, columns=COLUMNS)
 

@@ -38,9 +38,9 @@ def column_names(data: Any, what: str = "data") -> list[Any]:
     for names in (getattr(data, "column_names", None), getattr(data, "columns", None)):
         if names is not None:
             return list(names)
-    if not isinstance(data, Mapping):
+    if not isinstance(data, Mapping | pd.Series):
         raise TypeError(f"{what} must be a data frame or a dict of arrays, not {type(data).__name__}.")
-    return list(data)
+    return list(data.keys())
 
 
 def suggest(name: Any, choices: Iterable[Any]) -> str:

@@ -66,9 +66,11 @@ def bootstrap(
     design, solution, size = curves.design, curves.solution, 25
     grid = np.quantile(rows.time, (np.arange(size) + 0.5) / size)
     points = Points(np.tile(grid, len(columns)), np.repeat(np.eye(rows.x.shape[1])[columns], size, axis=0))
-    # Each level, the reference included, against the levels' mean; at each time, or against the mean over time.
+    # Each level, the reference included, is set against the levels' mean. Its shape is what is left after the
+    # mean over time, and is known far better than its height, so "zero" looks at both.
     levels = np.eye(len(columns) + 1, len(columns)) - 1 / (len(columns) + 1)
-    departure = np.eye(size) - (null == "constant") / size
+    shape = np.eye(size) - 1 / size
+    departure = shape if null == "constant" else np.vstack([shape, np.eye(size)])
     targets = curves.targets(points)._combined(np.kron(levels, departure), None)
     targets = dataclasses.replace(targets, _has_population=False)  # no interval is taken, so skip Student's t
 

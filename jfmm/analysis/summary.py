@@ -45,7 +45,8 @@ def summary(schema: Schema, rows: Rows, curves: Curves, options: Mapping[str, An
 
     names, constant, edf = schema.names("x"), schema.constant_columns, effective_degrees(design, solution)
     if varying := [(name, f"{edf[j]:.2f}") for j, name in enumerate(names) if j not in constant]:
-        title = f"Coefficient curves ({basis.size} B-splines each; a straight line has 2 degrees of freedom)"
+        simplest = "a constant has 1 degree" if basis.periodic else "a straight line has 2 degrees"
+        title = f"Coefficient curves ({basis.size} B-splines each; {simplest} of freedom)"
         lines += _table(title, ("term", "effective degrees of freedom (edf)"), varying)
     if constant:
         points = Points(np.full(len(constant), basis.domain[0]), np.eye(len(names))[constant])

@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Float
 
 from jfmm.core.arrays import Array
+from jfmm.core.linalg import diagonal, outer
 from jfmm.core.solution import Status
 
 TOLERANCE = 1e-10  # on the decrement g'H⁻¹g, which is twice the decrease still to come
 NEAR = 30.0  # a decrement below which the Hessian is a good guide
-LONGEST_STEP = 3.0
+LONGEST_STEP = 4.0
 
 
 class Local(NamedTuple):
@@ -65,8 +66,9 @@ def _secant(state: NewtonState, x: Array, local: Local) -> Float[Array, "g g"]:
     miss = change - ((local.hessian + state.best.hessian) / 2 + state.correction) @ step
     unit = change / (change @ step)
     half = jnp.outer(miss - (miss @ step) / 2 * unit, unit)
-    is_curved = change @ step > 0.1 * jnp.abs(step @ local.hessian @ step)  # else `unit` is mostly noise
-    return jnp.where(is_curved, state.correction + half + half.T, 0.0)
+    correction, size = state.correction + half + half.T, jnp.abs(diagonal(local.hessian))
+    # A correction as large as the Hessian is noise, and would take many steps to unlearn.
+    return jnp.where((change @ step > 0) & jnp.all(correction**2 <= outer(size)), correction, 0.0)
 
 
 def _damped_step(local: Local, correction: Array, damping: Array, least: Array) -> tuple[Array, Array, Array]:

@@ -40,8 +40,8 @@ class Problem:
 
     @property
     def log_lam_start(self) -> Array:
-        # A penalty of a fiftieth of the rows leaves a curve a handful of degrees of freedom.
-        return jnp.full(len(self.model.roughness) if self.lam is None else 0, jnp.log(self.model.n_rows) - 4)
+        # Start rough. From the smooth side, a fast oscillation hides behind a local minimum at a straight line.
+        return jnp.full(len(self.model.roughness) if self.lam is None else 0, -2.0)
 
     @property
     def start(self) -> Array:
@@ -99,13 +99,14 @@ class Problem:
     def objective(self, x: Array, near: Array) -> Local:
         """The penalised deviance."""
         (sigma, log_lam), point = self.split(x), self.deviance(self.variances(x))
-        gradient, share = point.gradient(), jnp.where(near, 2.0, 0.5)
+        gradient = point.gradient()
         directions, bend, of_penalty = self.differentiate(sigma, gradient)
-        in_sigma = point.curvature(directions, share) + jnp.where(near, bend, 0.0) + of_penalty
+        in_sigma = point.curvature(directions, jnp.where(near, 2.0, 0.5)) + jnp.where(near, bend, 0.0) + of_penalty
+        in_lam = self.smoothing_curvature(point, jnp.where(near, 2.0, 0.75))  # it has farther to go
         return Local(
             point.value + self.penalty(sigma) + RIDGE * log_lam @ log_lam,
             jnp.concatenate([self.pull_back(sigma, gradient), self.smoothing_gradient(log_lam, point)]),
-            join_diagonal(in_sigma, self.smoothing_curvature(point, share)),
+            join_diagonal(in_sigma, in_lam),
             self.rounding(point),
         )
 

@@ -16,7 +16,7 @@ class Deviance(NamedTuple):
     """The deviance at one point, with what its derivatives share. Build it with `deviance`.
 
     The curvatures mix the expected information E and the average information A, with `share` on A. A share
-    of 0 is E. A share of ½ is positive semi-definite, and takes safe steps from far away. A share of 2 is
+    of 0 is E. A share up to 1 is positive semi-definite, and takes safe steps from far away. A share of 2 is
     close to the Hessian.
     """
 

@@ -159,3 +159,11 @@ def test_other_data_of_the_same_shape_compile_nothing(compilations):
 def test_running_out_of_steps():
     solution = jfmm.solve(DESIGN, CASE.y, max_steps=2)
     assert (solution.status, solution.steps, solution.converged) == (Status.MAX_STEPS, 2, False)
+
+
+def test_a_fast_oscillation_is_not_mistaken_for_a_straight_line():
+    rng = np.random.default_rng(0)
+    subject, time = np.arange(60).repeat(6), rng.uniform(size=360)
+    y = np.cos(16 * np.pi * time) + rng.normal(size=60)[subject] + 0.4 * rng.normal(size=360)
+    solution = jfmm.solve(jfmm.Design.from_arrays(time, subject, np.ones(360)), y)
+    assert solution.parameters.noise_variance < 0.16 + 0.5 / 2  # a line would leave all of the wave's 0.5
