@@ -100,7 +100,7 @@ def minimize(
 ) -> Outcome:
     """Minimise `objective(x, near)` in one compiled loop. `near` says that the minimum is close."""
     transformation = newton() if optimizer is None else optax.with_extra_args_support(optimizer)
-    limit = max_steps or (200 if optimizer is None else 5000)
+    limit = max_steps or (500 if optimizer is None else 5000)
 
     def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
         (x, _, steps), state = carry

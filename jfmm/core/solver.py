@@ -50,7 +50,7 @@ def solve(
         optimizer: Any optax optimizer, in place of damped Newton.
         lam: Fixes λ, with one value or one for each fixed curve.
         eta: Fixes η. The default is 0 for "reml", and the paper's rule otherwise.
-        max_steps: The default is 200 for Newton, 5000 for another optimizer and 500 for "em".
+        max_steps: The default is 500, or 5000 with an optimizer of your own.
 
     Example:
         >>> rng = np.random.default_rng(0)
