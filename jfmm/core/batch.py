@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jfmm.core.arrays import resize
+from jfmm.core.linalg import MANY_BLOCKS
 
 # `kernel(options, shared, item)`: static options, arrays common to all replicates, and one replicate's.
 Kernel = Callable[[Any, Any, Any], Any]
@@ -56,7 +57,7 @@ def cores() -> int:
 def capacity(count: int) -> int:
     """`count` rounded up: to a power of two while compiling costs far more than running, and finely after."""
     power = 1 << max(4, (count - 1).bit_length())
-    step = power if power <= 1024 else power // 16
+    step = power if power <= MANY_BLOCKS else power // 16
     return -(-count // step) * step
 
 

@@ -70,7 +70,7 @@ def check_size(counts: Array, fixed_curves: int, fixed_size: int, random_curves:
                 f"The model is too large: {curves} {kind} curves need {columns} coefficients, past the "
                 f"limit of {limit}. Use fewer terms or levels, or a smaller {kind}_size."
             )
-    k, g = block_rows(int(counts.max()), r), 4 * r + 6 * random_curves
+    k, g = block_rows(counts, r), 4 * r + 6 * random_curves
     rows, blocks = float(counts.sum()), len(counts) + P / k
     # The rows and the blocks are each held a few times; the last terms are ∂H/∂σ and the Hessian in Ω.
     floats = 2 * rows * (P + r) + 6 * blocks * max(k, r) * (P + 2 * r)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jfmm.core.arrays import Array, namespace, resize
+from jfmm.core.linalg import MANY_BLOCKS
 
 
 class Response(NamedTuple):
@@ -59,9 +60,10 @@ class Compression(NamedTuple):
         return jax.ops.segment_sum(values.T, self.subject, len(self.starts), indices_are_sorted=True).T
 
 
-def block_rows(longest: int, random_columns: int) -> int:
-    """The rows in a block, rounded up so that similar data share a compiled program."""
-    return min(random_columns, 1 << (longest - 1).bit_length())
+def block_rows(counts: Int[Array, " subject"], random_columns: int) -> int:
+    """The rows in a block. Unless that would cost time, it is rounded up so that similar data share a program."""
+    longest = int(counts.max())
+    return min(random_columns, longest if len(counts) > MANY_BLOCKS else 1 << (longest - 1).bit_length())
 
 
 def compress(
@@ -72,7 +74,7 @@ def compress(
     counts = np.bincount(subject)
     starts = np.cumsum(counts) - counts
     root_weights = np.sqrt(weights[order])
-    k = block_rows(int(counts.max()), U.shape[1])
+    k = block_rows(counts, U.shape[1])
     extra_blocks = -(-min(W.shape[1], int(np.maximum(counts - k, 0).sum())) // k)
 
     block_U = np.zeros((len(counts) + extra_blocks, k, U.shape[1]))

@@ -21,7 +21,7 @@ from jfmm.core.arrays import (
 from jfmm.core.basis import BSpline, distinct_times
 from jfmm.core.columns import Columns, inner_columns
 from jfmm.core.compress import Compression, Response, compress
-from jfmm.core.linalg import block_sum
+from jfmm.core.linalg import MANY_BLOCKS, block_sum
 from jfmm.core.model import Model
 from jfmm.core.targets import History, Targets
 
@@ -202,10 +202,13 @@ class Design:
         return self._compression.apply(y)
 
     def _staged(self, response: Response) -> tuple[Model, Response]:
-        """The model and response to compile for: one fit is padded, so that similar data share a program."""
-        if response.rest.ndim or not batch.is_top_level():
+        """The model and response to compile for.
+
+        Padding lets single fits of similar data share a program, and makes many blocks into whole groups.
+        """
+        if len(self._model.U) <= MANY_BLOCKS and (response.rest.ndim or not batch.is_top_level()):
             return self._model, response
-        return self._padded, response._replace(blocks=resize(response.blocks, len(self._padded.U)))
+        return self._padded, response._replace(blocks=resize(response.blocks, len(self._padded.U), axis=-2))
 
     @functools.cached_property
     def _padded(self) -> Model:

@@ -1,12 +1,40 @@
 """The tuned kernels. Each has the value of a plain formula, and is tested against it."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jfmm.core.arrays import Array
+from jfmm.core.arrays import Array, is_traced
+
+MANY_BLOCKS = 1024
+GROUP = 64  # blocks whose work fits a CPU's cache
+
+
+def _groups(arrays: tuple[Array, ...]) -> tuple[Array, ...] | None:
+    count = len(arrays[0])
+    if count <= MANY_BLOCKS or count % GROUP or jax.default_backend() != "cpu" or not is_traced(arrays):
+        return None
+    return tuple(array.reshape(count // GROUP, GROUP, *array.shape[1:]) for array in arrays)
+
+
+def map_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
+    """`function(*arrays)`, for one that treats each block by itself. Many blocks go a group at a time."""
+    if (groups := _groups(arrays)) is None:
+        return function(*arrays)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(lambda each: function(*each), groups))
+
+
+def sum_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
+    """`function(*arrays)`, for one that sums over the blocks. Many blocks go a group at a time."""
+    if (groups := _groups(arrays)) is None:
+        return function(*arrays)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *(group[0] for group in groups)))
+    return lax.scan(lambda total, each: (jax.tree.map(jnp.add, total, function(*each)), None), zero, groups)[0]
 
 
 @jax.custom_jvp
@@ -82,7 +110,7 @@ def transform(matrix: Float[Array, "*batch m k"], covariance: Float[Array, "*bat
 
 def block_sum(a: Float[Array, "block k m"], b: Float[Array, "block k n"]) -> Float[Array, "m n"]:
     """Σ_i a_i'b_i."""
-    return a.reshape(-1, a.shape[-1]).T @ b.reshape(-1, b.shape[-1])
+    return sum_blocks(lambda a, b: a.reshape(-1, a.shape[-1]).T @ b.reshape(-1, b.shape[-1]), a, b)
 
 
 def weighted_sum(weights: Float[Array, "block k"], rows: Float[Array, "block k m"]) -> Float[Array, " m"]:
@@ -105,15 +133,16 @@ def diagonal_blocks(matrix: Float[Array, "*batch r r"], q: int) -> Float[Array, 
     return jnp.stack([matrix[..., i : i + size, i : i + size] for i in range(0, q * size, size)], axis=-3)
 
 
-def pair_traces(
-    directions: Float[Array, "g q L L"], left: Float[Array, "block r r"], right: Float[Array, "block r r"]
-) -> Float[Array, "g g"]:
-    """Σ_i tr(Ω_k left_i Ω_l right_i) for every pair of symmetric, block-diagonal directions Ω_k and Ω_l."""
-    g, q, size, _ = directions.shape
-    shape = (-1, q, size, q, size)
-    products = jnp.einsum("nkalc,nkbld->kablcd", left.reshape(shape), right.reshape(shape))
-    flat = directions.reshape(g, q * size**2)
-    return flat @ (products.reshape(q * size**2, -1) @ flat.T)
+def kronecker_sum(left: Float[Array, "block r r"], right: Float[Array, "block r r"], q: int) -> Array:
+    """Σ_i left_i ⊗ right_i, in the entries that q diagonal blocks reach. It is one matrix product."""
+    shape = (-1, *(q, left.shape[-1] // q) * 2)
+    return jnp.einsum("nkalc,nkbld->klacbd", left.reshape(shape), right.reshape(shape))
+
+
+def pair_traces(directions: Float[Array, "g q L L"], products: Array) -> Float[Array, "g g"]:
+    """Σ_i tr(Ω_k left_i Ω_l right_i) for each pair of symmetric directions, from their `kronecker_sum`."""
+    flat = directions.reshape(len(directions), -1)
+    return flat @ (jnp.einsum("klacbd->kablcd", products).reshape(flat.shape[1], -1) @ flat.T)
 
 
 def pseudo_inverse(matrix: Float[Array, "g g"], floor: Array) -> Float[Array, "g g"]:

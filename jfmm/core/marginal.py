@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jfmm.core.arrays import Array
-from jfmm.core.linalg import block_diagonal, block_sum, diagonal, inverse_cholesky, weighted_sum
+from jfmm.core.linalg import block_diagonal, block_sum, diagonal, inverse_cholesky, map_blocks, weighted_sum
 from jfmm.core.model import Model, Variances
 
 
@@ -40,6 +40,10 @@ class Marginal(NamedTuple):
         """X = TWC', such that P = T'(I − XX')T."""
         return self.blocks.W @ self.root.T
 
+    def leverage(self) -> Float[Array, "block row row"]:
+        """The diagonal blocks of XX'."""
+        return map_blocks(lambda W: (X := W @ self.root.T) @ X.mT, self.blocks.W)
+
     def regress(self, y: Float[Array, "block row"]) -> tuple[Float[Array, " P"], Float[Array, "block row"]]:
         """θ~, and the whitened residual T(y − Wθ~)."""
         y = self.blocks.apply(y)
@@ -67,8 +71,11 @@ def shrink(model: Model, variances: Variances) -> Float[Array, "q L L"]:
 
 
 def whiten(U: Array, W: Array, noise: Array, omega_star: Float[Array, "r r"]) -> Whitened:
-    root = inverse_cholesky(U @ omega_star @ U.mT + noise * jnp.eye(U.shape[1]))
-    return Whitened(root, root @ U, root @ W)
+    def each(U: Array, W: Array) -> Whitened:
+        root = inverse_cholesky(U @ omega_star @ U.mT + noise * jnp.eye(U.shape[1]))
+        return Whitened(root, root @ U, root @ W)
+
+    return map_blocks(each, U, W)
 
 
 def marginal(model: Model, variances: Variances) -> Marginal:

@@ -1,13 +1,23 @@
 """The REML deviance, log|Σ| + log|H| − log|Δβ|₊ + Y'PY at η = 0, and its derivatives."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from jfmm.core.arrays import Array
 from jfmm.core.compress import Response
-from jfmm.core.linalg import block_sum, diagonal, diagonal_blocks, log_det, outer, pair_traces
+from jfmm.core.linalg import (
+    block_sum,
+    diagonal,
+    diagonal_blocks,
+    kronecker_sum,
+    log_det,
+    outer,
+    pair_traces,
+    sum_blocks,
+)
 from jfmm.core.marginal import Marginal, marginal
 from jfmm.core.model import Components, Model, Variances
 
@@ -31,22 +41,33 @@ class Deviance(NamedTuple):
 
     def gradient(self) -> Components:
         """In σ² and Ω. The latter is Σ_i (Z_i − C_i), with Z_i = U_i'Σ_i⁻¹U_i and C_i = E(u_iu_i' | Y)."""
-        noise, (root, U, _) = self.variances.noise, self.marginal.blocks
-        gap = jnp.eye(U.shape[1]) - outer(self.residual) - self.leverage
-        in_noise = jnp.sum(gap * (root @ root.mT)) + (self.model.spare_rows - self.rest / noise) / noise
-        return Components(in_noise, diagonal_blocks(block_sum(U, gap @ U), len(self.variances.omega)))
+        noise, q = self.variances.noise, len(self.variances.omega)
+
+        def sums(root: Array, U: Array, residual: Array, leverage: Array) -> tuple[Array, Array]:
+            gap = jnp.eye(U.shape[1]) - outer(residual) - leverage
+            return jnp.sum(gap * (root @ root.mT)), diagonal_blocks(block_sum(U, gap @ U), q)
+
+        in_noise, in_omega = self._sum(sums)
+        return Components(in_noise + (self.model.spare_rows - self.rest / noise) / noise, in_omega)
 
     def curvature(self, directions: Components, share: Array) -> Float[Array, "g g"]:
         """Along directions in σ² and Ω. In Ω it is Σ_i Z_i ⊗ Z_i at share 0, and Σ_i (2C_i − Z_i) ⊗ Z_i at 2."""
-        noise, (root, U, _) = self.variances.noise, self.marginal.blocks
-        weight = (1 - share) * jnp.eye(U.shape[1]) + share * outer(self.residual)
-        weight += jnp.where(share > 1, share, 0.0) * self.leverage
-        precision, weighted = root @ root.mT, weight @ U
-        mixed = diagonal_blocks(block_sum(weighted, precision @ U), len(self.variances.omega))
-        in_noise = jnp.sum(weight @ precision * precision)
+        noise, q = self.variances.noise, len(self.variances.omega)
+
+        def sums(root: Array, U: Array, residual: Array, leverage: Array) -> tuple[Array, Array, Array]:
+            weight = (1 - share) * jnp.eye(U.shape[1]) + share * outer(residual)
+            weight += jnp.where(share > 1, share, 0.0) * leverage
+            precision, weighted = root @ root.mT, weight @ U
+            mixed = diagonal_blocks(block_sum(weighted, precision @ U), q)
+            return jnp.sum(weight @ precision * precision), mixed, kronecker_sum(U.mT @ weighted, U.mT @ U, q)
+
+        in_noise, mixed, in_omega = self._sum(sums)
         in_noise += ((1 - share) * self.model.spare_rows + share * self.rest / noise) / noise**2
-        half = jnp.outer(jnp.tensordot(directions.omega, mixed, 3) + in_noise / 2 * directions.noise, directions.noise)
-        return pair_traces(directions.omega, U.mT @ weighted, U.mT @ U) + half + half.T
+        half = jnp.outer(directions.dot(Components(in_noise / 2, mixed)), directions.noise)
+        return pair_traces(directions.omega, in_omega) + half + half.T
+
+    def _sum(self, function: Callable[..., Any]) -> Any:
+        return sum_blocks(function, self.marginal.blocks.root, self.marginal.blocks.U, self.residual, self.leverage)
 
     def smoothing_gradient(self) -> Float[Array, " p"]:
         """In log λ."""
@@ -73,5 +94,5 @@ def deviance(model: Model, response: Response, variances: Variances, restricted:
     if restricted:
         log_lam = jnp.log(jnp.where(variances.lam > 0, variances.lam, 1.0))
         value += log_det(fit.root) - model.penalised.sum(axis=1) @ log_lam
-        leverage = fit.hat_factor @ fit.hat_factor.mT
+        leverage = fit.leverage()
     return Deviance(value, model, variances, response.rest, fit, theta, residual, leverage)

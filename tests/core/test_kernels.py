@@ -31,7 +31,7 @@ def test_sums_over_blocks():
     directions, left, right = positive(3, 2, 4), positive(5, 8), positive(5, 8) ** 2
     full = [block_diag(*direction) for direction in directions]
     plain = [[np.trace(a @ left @ b @ right, axis1=1, axis2=2).sum() for b in full] for a in full]
-    assert_allclose(linalg.pair_traces(directions, left, right), plain)
+    assert_allclose(linalg.pair_traces(directions, linalg.kronecker_sum(left, right, 2)), plain)
     assert_allclose(linalg.block_sum(left, right), (left.mT @ right).sum(axis=0))
     assert_allclose(linalg.weighted_sum(left[:, 0], right), np.einsum("ni,nij->j", left[:, 0], right))
 

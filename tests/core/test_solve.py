@@ -167,3 +167,18 @@ def test_a_fast_oscillation_is_not_mistaken_for_a_straight_line():
     y = np.cos(16 * np.pi * time) + rng.normal(size=60)[subject] + 0.4 * rng.normal(size=360)
     solution = jfmm.solve(jfmm.Design.from_arrays(time, subject, np.ones(360)), y)
     assert solution.parameters.noise_variance < 0.16 + 0.5 / 2  # a line would leave all of the wave's 0.5
+
+
+def test_many_subjects_in_groups_give_what_all_at_once_give(monkeypatch):
+    rng = np.random.default_rng(0)
+    subject, time = np.arange(1100).repeat(3), rng.uniform(size=3300)
+    y = np.sin(6 * time) + rng.normal(size=1100)[subject] * (1 + time) + 0.4 * rng.normal(size=3300)
+    design = jfmm.Design.from_arrays(time, subject, np.ones(3300))
+    grouped = jfmm.solve(design, y)
+    found = jfmm.predict(design, grouped, design.targets(time, subject, [1.0]))
+    few = jfmm.predict(design, grouped, design.targets(time[-5:], subject[-5:], [1.0]))
+    assert_allclose(found.mse[-5:], few.mse, rtol=1e-10)
+    monkeypatch.setattr("jfmm.core.linalg.MANY_BLOCKS", 10**6)
+    plain = jfmm.solve(design, y, max_steps=99)  # another option, so that it is traced anew
+    assert plain.steps == grouped.steps
+    assert_allclose(plain.alpha, grouped.alpha, atol=1e-8)
