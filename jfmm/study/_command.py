@@ -110,7 +110,7 @@ def _as_text(table: pd.DataFrame) -> str:
         text["time"] = ["all" if pd.isna(time) else f"{time:.4g}" for time in table["time"]]
     for name in (name for name in (*SHOWN, *["sigma_sd"] * ("case" in table)) if name in table):
         ends = [table[column] for end in ("_se", "_min", "_max") if (column := name + end) in table]
-        form = ("{:.3f}", "{:.3f} ({:.3f})", "{:.3f} [{:.3f}, {:.3f}]")[len(ends)]
+        form = ("{:#.3g}", "{:#.3g} ({:.2g})", "{:#.3g} [{:#.3g}, {:#.3g}]")[len(ends)]
         text[name] = ["" if pd.isna(values[0]) else form.format(*values) for values in zip(table[name], *ends)]
     text["failed"] = table["failed"]
     note = "Medians over the designs drawn, with [ranges]" if "case" in table else "Monte Carlo (standard errors)"

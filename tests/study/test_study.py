@@ -200,7 +200,7 @@ def test_the_command_on_a_scenario_of_ones_own(table, tmp_path):
     assert_frame_equal(pd.DataFrame(json.loads(done.stdout)), table, check_dtype=False, rtol=1e-8)
     assert (tmp_path / "by_time.png").read_bytes().startswith(b"\x89PNG")
     again = command("tiny", "--replicates", "21", "--seed", "1", folder=tmp_path)
-    assert f"{table.coverage[0]:.3f} ({table.coverage_se[0]:.3f})" in again.stdout
+    assert f"{table.coverage[0]:.3f} ({table.coverage_se[0]:.2g})" in again.stdout
     assert any((tmp_path / "jfmm").iterdir())
     assert again.stderr == ""
     wrong = command("spars", folder=tmp_path)
