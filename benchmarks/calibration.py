@@ -29,11 +29,7 @@ def weighted_g3(weight: float, student: bool = False) -> str:
     """Register an MSE with another weight on g3. With `student`, it is inflated to give a t interval."""
 
     def prepare(context: mse.Context) -> mse.Formula:
-        default, g3, sensitivity = (
-            mse.second_order(context),
-            mse.variance_error(context),
-            context.inner.sensitivity,
-        )
+        default, g3, sensitivity = (mse.second_order(context), mse.variance_error(context), context.inner.sensitivity)
 
         def formula(target: mse.Target, weights: mse.Weights) -> jax.Array:
             value = default(target, weights) + (weight - 2) * g3(target, weights)

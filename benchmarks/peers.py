@@ -80,10 +80,7 @@ def with_mgcv(task: Task) -> Result:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for file, prefix in (("rows", ""), ("targets", "new_")):
-            np.savetxt(
-                folder / file,
-                np.c_[task[prefix + "time"], task[prefix + "subject"], task[prefix + "x"][:, 1]],
-            )
+            np.savetxt(folder / file, np.c_[task[prefix + "time"], task[prefix + "subject"], task[prefix + "x"][:, 1]])
         np.savetxt(folder / "y", task["y"])
         subprocess.run(["Rscript", Path(__file__).with_name("bam.R"), folder], check=True)
         estimate, mse = np.split(np.loadtxt(folder / "out", ndmin=2), 2, axis=1)

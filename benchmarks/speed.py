@@ -113,10 +113,7 @@ def designs(options: argparse.Namespace) -> pd.DataFrame:
     times = table.pivot(index="design", columns="program", values="ms per fit").loc[
         list(DESIGNS), table.program.unique()
     ]
-    print(
-        "Time over jfmm's, geometric mean:",
-        np.exp(np.log(times.div(times.jfmm, axis=0)).mean()).round(2).to_dict(),
-    )
+    print("Time over jfmm's, geometric mean:", np.exp(np.log(times.div(times.jfmm, axis=0)).mean()).round(2).to_dict())
     if options.plot:
         panel = times.plot.bar(
             logy=True, rot=0, ylabel="ms per fit (log scale)", xlabel="", figsize=(8, 3.4), width=0.8
@@ -155,11 +152,7 @@ def cold(options: argparse.Namespace) -> pd.DataFrame:
         for name, (command, environment) in list(runs.items()) * 4:
             start = time.perf_counter()
             rows.append(
-                {
-                    "program": name,
-                    "peak MB": launch(command, **environment),
-                    "seconds": time.perf_counter() - start,
-                }
+                {"program": name, "peak MB": launch(command, **environment), "seconds": time.perf_counter() - start}
             )
     return pd.DataFrame(rows[len(runs) :]).groupby("program").median().reset_index()  # the first round fills caches
 

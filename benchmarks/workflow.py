@@ -59,15 +59,9 @@ def bands(name: str, count: int) -> Iterator[dict[str, float]]:
     truth = np.r_[np.sin(2 * np.pi * grid) + grid, 0.8 * grid**2]
     for data, curves in replicates(name, table(np.tile(grid, 20), np.arange(20).repeat(50)), count):
         fitted = fit(data)
-        subjects, terms = (
-            fitted.predict(curves, simultaneous=True),
-            fitted.coefficients(grid, simultaneous=True),
-        )
+        subjects, terms = (fitted.predict(curves, simultaneous=True), fitted.coefficients(grid, simultaneous=True))
         whole = ((terms.lower <= truth) & (truth <= terms.upper)).groupby(terms.term).all()
-        yield {
-            "subject": curves.truth.between(subjects.lower, subjects.upper).groupby(curves.id).all().mean(),
-            **whole,
-        }
+        yield {"subject": curves.truth.between(subjects.lower, subjects.upper).groupby(curves.id).all().mean(), **whole}
 
 
 def tests(name: str, count: int) -> Iterator[dict[str, float]]:

@@ -65,10 +65,7 @@ class Dense:
         one, self.nu = block_diag(*self.omega), np.kron(np.diag(self.eta), case.random_roughness)
         self.Omega, self.Star = np.kron(each, one), np.kron(each, one @ inv(np.eye(len(one)) + self.nu @ one))
         noise = np.diag(self.noise / case.weights)
-        self.Sigma, self.Sigma_star = (
-            case.U @ self.Omega @ case.U.T + noise,
-            case.U @ self.Star @ case.U.T + noise,
-        )
+        self.Sigma, self.Sigma_star = (case.U @ self.Omega @ case.U.T + noise, case.U @ self.Star @ case.U.T + noise)
         self.precision, self.Delta = inv(self.Sigma_star), np.kron(np.diag(self.lam), case.fixed_roughness)
         self.Hi = inv(case.W.T @ self.precision @ case.W + self.Delta)
         self.S, self.to_theta = self.Hi @ self.Delta, self.Hi @ case.W.T @ self.precision

@@ -40,12 +40,7 @@ class Estimates(NamedTuple):
     def frame(self, quantile: Array) -> pd.DataFrame:
         estimate, se = self.estimate, np.sqrt(self.mse)
         return pd.DataFrame(
-            {
-                "estimate": estimate,
-                "se": se,
-                "lower": estimate - quantile * se,
-                "upper": estimate + quantile * se,
-            }
+            {"estimate": estimate, "se": se, "lower": estimate - quantile * se, "upper": estimate + quantile * se}
         )
 
 
@@ -107,10 +102,7 @@ class Curves:
             along = points.take(np.repeat(first[rows], len(grid)))._replace(time=np.tile(grid, len(first[rows])))
             targets, place = self.targets(along), np.arange(len(along.time)).reshape(-1, len(grid))
             left, right = place[:, :-1].ravel(), place[:, 1:].ravel()
-            se, step = (
-                np.sqrt(self._predict(targets).mse),
-                self._predict(targets._differences(left, right)).mse,
-            )
+            se, step = (np.sqrt(self._predict(targets).mse), self._predict(targets._differences(left, right)).mse)
             chords = (step - (se[left] - se[right]) ** 2) / np.maximum(se[left] * se[right], 1e-300)
             angles = 2 * np.arcsin(np.sqrt(np.clip(chords, 0, 4)) / 2)
             lengths.append(angles.reshape(-1, len(grid) - 1).sum(axis=1))
@@ -157,10 +149,7 @@ def locate(design: Design, fitted: Rows, rows: Rows, visits: Rows | None) -> tup
         if repeats := sum(row in seen for row in zip(time[old.sum() :], who[old.sum() :], y[old.sum() :])):
             checks.warn(f"{repeats} rows of history repeat fitted rows, and count twice. Pass only the new ones.")
         known, codes = np.unique(_numbers(who, number), return_inverse=True)
-        history, block = (
-            design._history(time, codes, x, z, y, weights, in_fit[known]),
-            np.full(len(number), -1),
-        )
+        history, block = (design._history(time, codes, x, z, y, weights, in_fit[known]), np.full(len(number), -1))
         block[known] = np.arange(len(known))
     if unseen := [label for label, place in zip(number, block) if place < 0]:
         checks.warn(

@@ -28,10 +28,7 @@ class Terms:
 
     def __post_init__(self) -> None:
         parsed = parse(self.formula, "formula", two_sided=True)
-        self.response, self.random = (
-            list(parsed.lhs),
-            list(parse(self.random_formula, "random", False)),
-        )
+        self.response, self.random = (list(parsed.lhs), list(parse(self.random_formula, "random", False)))
         given = [] if self.constant_formula is None else list(parse(self.constant_formula, "constant", False))
         self.constant = [term for term in given if term.degree] or given
         self.fixed = [*parsed.rhs, *(term for term in self.constant if term not in list(parsed.rhs))]

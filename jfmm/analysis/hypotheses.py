@@ -37,25 +37,14 @@ def columns_of_term(schema: Schema, name: str) -> list[int]:
     choices = {column: [j] for j, column in enumerate(schema.names("x"))}
     for term, columns in schema.term_columns.items():
         plain = ":".join(formula.marked_categorical(factor) or factor.expr for factor in term.factors)
-        choices = {
-            plain: columns,
-            **choices,
-            str(term): columns,
-            **({} if term.degree else {"Intercept": columns}),
-        }
+        choices = {plain: columns, **choices, str(term): columns, **({} if term.degree else {"Intercept": columns})}
     if name not in choices:
         raise ValueError(f"The model has no term {name!r}. {frames.suggest(name, choices)}")
     return choices[name]
 
 
 def bootstrap(
-    curves: Curves,
-    rows: Rows,
-    columns: list[int],
-    null: str,
-    options: Mapping[str, Any],
-    replicates: int,
-    seed: int,
+    curves: Curves, rows: Rows, columns: list[int], null: str, options: Mapping[str, Any], replicates: int, seed: int
 ) -> TestResult:
     """Refit responses drawn from the fitted model, with the null imposed on its mean.
 

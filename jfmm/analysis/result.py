@@ -52,23 +52,14 @@ class Fit:
     """
 
     def __init__(
-        self,
-        schema: Schema,
-        rows: Rows,
-        design: Design,
-        record: Mapping[str, Array],
-        options: Mapping[str, Any],
+        self, schema: Schema, rows: Rows, design: Design, record: Mapping[str, Array], options: Mapping[str, Any]
     ) -> None:
         self._schema, self._rows, self._record, self._options = schema, rows, record, options
         # Built from the record that `save` writes, so a loaded fit predicts identically.
         self.design, self.solution = design, from_record(design, rows.y, record)
         self.converged = bool(self.solution.converged)
         self.noise_sd = float(np.sqrt(self.solution.parameters.noise_variance))
-        self.n_rows, self.n_subjects, self.n_dropped = (
-            design.n_rows,
-            design.n_subjects,
-            int((~rows.complete).sum()),
-        )
+        self.n_rows, self.n_subjects, self.n_dropped = (design.n_rows, design.n_subjects, int((~rows.complete).sum()))
 
     @property
     def fitted(self) -> pd.Series:
@@ -178,13 +169,7 @@ class Fit:
 
     @in_float64
     def test(
-        self,
-        term: str,
-        *,
-        null: str = "zero",
-        method: str = "bootstrap",
-        replicates: int = 499,
-        seed: int = 0,
+        self, term: str, *, null: str = "zero", method: str = "bootstrap", replicates: int = 499, seed: int = 0
     ) -> hypotheses.TestResult:
         """Test that a term's curve is zero, or constant. A factor's levels are taken together.
 

@@ -132,10 +132,7 @@ class Schema:
         if formulas.unsafe_part(spec.formula) is None:
             return
         for rows in (slice(1), slice(-1, None), slice(len(self.table) // 3)):
-            alone, together = (
-                self._matrix(spec, self.table[rows].reset_index(drop=True))[0],
-                self._fitted[part][rows],
-            )
+            alone, together = (self._matrix(spec, self.table[rows].reset_index(drop=True))[0], self._fitted[part][rows])
             if (differs := ~np.isclose(alone, together, rtol=1e-9, atol=0).all(axis=0)).any():
                 raise ValueError(
                     f"The term {spec.column_names[differs.argmax()]} depends on other rows than its own, so new "

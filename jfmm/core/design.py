@@ -9,15 +9,7 @@ import jax
 import numpy as np
 
 from jfmm.core import batch, checks
-from jfmm.core.arrays import (
-    STATIC,
-    Array,
-    as_floats,
-    is_traced,
-    namespace,
-    require_float64,
-    resize,
-)
+from jfmm.core.arrays import STATIC, Array, as_floats, is_traced, namespace, require_float64, resize
 from jfmm.core.basis import BSpline, distinct_times
 from jfmm.core.columns import Columns, inner_columns
 from jfmm.core.compress import Compression, Response, compress

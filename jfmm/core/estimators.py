@@ -123,10 +123,7 @@ def by_em(problem: Problem, eta: Array | None, search: Search, start: Components
     def best_lam(variances: Variances) -> Array:
         def objective(log_lam: Array, near: Array) -> Local:
             point = problem.deviance(variances._replace(lam=jnp.exp(log_lam)))
-            gradient, curvature = (
-                problem.smoothing_gradient(log_lam, point),
-                problem.smoothing_curvature(point, 2.0),
-            )
+            gradient, curvature = (problem.smoothing_gradient(log_lam, point), problem.smoothing_curvature(point, 2.0))
             return Local(point.value + RIDGE * log_lam @ log_lam, gradient, curvature, problem.rounding(point))
 
         return jnp.exp(minimize(objective, jnp.log(variances.lam)).x)

@@ -180,11 +180,7 @@ def second_order(context: Context) -> Formula:
 
 def degrees_of_freedom(context: Context) -> Callable[[Target], Array]:
     """Satterthwaite's 2v²/(∇v'V∇v) with v = l'H⁻¹l for a target with d = 0, and infinity for any other."""
-    (root, U, W), sensitivity, stars = (
-        context.fit.blocks,
-        context.inner.sensitivity,
-        context.star_directions(),
-    )
+    (root, U, W), sensitivity, stars = (context.fit.blocks, context.inner.sensitivity, context.star_directions())
     R = (U.mT @ W).reshape(len(U), *stars.shape[1:3], -1)
     falls = jnp.einsum("gkab,kapbq->gpq", stars, jnp.einsum("nkap,nkbq->kapbq", R, R))  # −∂H/∂σ
     falls += sensitivity.directions.noise[:, None, None] * block_sum(root.mT @ W, root.mT @ W)

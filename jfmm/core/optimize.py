@@ -93,10 +93,7 @@ def _damped_step(local: Local, correction: Array, damping: Array, least: Array) 
 
 
 def minimize(
-    objective: Callable[[Array, Array], Local],
-    start: Array,
-    optimizer: Any = None,
-    max_steps: int | None = None,
+    objective: Callable[[Array, Array], Local], start: Array, optimizer: Any = None, max_steps: int | None = None
 ) -> Outcome:
     """Minimise `objective(x, near)` in one compiled loop. `near` says that the minimum is close."""
     transformation = newton() if optimizer is None else optax.with_extra_args_support(optimizer)

@@ -81,10 +81,7 @@ def predict(
     if targets._history is not None and needs_fitted_rows:
         raise ValueError(f'mse="{mse}" is not defined with a history. Use "second_order" or "known_variance".')
     inner, (blocks, rows, P) = solution._inner, design._model.W.shape
-    if inner.response.blocks.shape[-2:] != (blocks, rows) or {
-        inner.line.shape[-1],
-        targets._fixed.shape[-1],
-    } != {P}:
+    if inner.response.blocks.shape[-2:] != (blocks, rows) or {inner.line.shape[-1], targets._fixed.shape[-1]} != {P}:
         raise ValueError("The solution or the targets come from another design. Pass the design that was fitted.")
     if inner.line.ndim > 2:
         raise ValueError("The solution has more than one leading axis. Use jax.vmap for the others.")

@@ -89,10 +89,7 @@ def estimate(
             raise ValueError(f"{name} has {len(values)} rows, which is not the number of replicates in y.")
         return namespace(values).broadcast_to(values, (*response.rest.shape, count))
 
-    lam, eta = (
-        per_replicate(lam, len(model.roughness), "lam"),
-        per_replicate(eta, len(model.units.eta), "eta"),
-    )
+    lam, eta = (per_replicate(lam, len(model.roughness), "lam"), per_replicate(eta, len(model.units.eta), "eta"))
     _require_identified(design, lam)
     options = Options(
         method, covariance, Search(optimizer, None if max_steps is None else int(max_steps), not batch.is_top_level())

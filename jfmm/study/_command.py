@@ -18,16 +18,7 @@ import pandas as pd
 from jfmm import study
 from jfmm.study._designs import RECIPES
 
-SHOWN = (
-    "coverage",
-    "length",
-    "true_mse",
-    "relative_bias",
-    "relative_error",
-    "error_ratio",
-    "oracle_length",
-    "sigma",
-)
+SHOWN = ("coverage", "length", "true_mse", "relative_bias", "relative_error", "error_ratio", "oracle_length", "sigma")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -25,12 +25,7 @@ class Points(NamedTuple):
 
 
 def gaussian_scenario(
-    rows: Points,
-    targets: Points,
-    kernel: Kernel,
-    noise_sd: float,
-    tail_degrees: float | None = None,
-    **bases: Any,
+    rows: Points, targets: Points, kernel: Kernel, noise_sd: float, tail_degrees: float | None = None, **bases: Any
 ) -> Scenario:
     """y = mean + z ν(t) + noise, where the noise is normal, or Student's t of the same variance."""
     both = Points(*map(np.concatenate, zip(rows, targets)))
@@ -55,13 +50,7 @@ def gaussian_scenario(
 
 
 def _draw(
-    root: Array,
-    subject: Array,
-    place: Array,
-    mean: Array,
-    noise_sd: Array,
-    tail_degrees: Array | None,
-    key: Array,
+    root: Array, subject: Array, place: Array, mean: Array, noise_sd: Array, tail_degrees: Array | None, key: Array
 ) -> tuple[Array, Array]:
     for_curves, for_noise = jax.random.split(key)
     values = mean + (root @ jax.random.normal(for_curves, (*root.shape[:2], 1)))[subject, place, 0]

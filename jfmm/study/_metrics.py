@@ -51,22 +51,9 @@ def score(scenario: Scenario, groups: Groups, estimator: Estimator, y: Array, tr
     solution = solve(scenario.design, y, **options)
     found = predict(scenario.design, solution, scenario.targets, mse=estimator.mse, corrected=estimator.corrected)
     half = (estimator.multiplier or two_sided(estimator.level, found._degrees)) * jnp.sqrt(found.mse)
-    error, one, noise = (
-        jnp.abs(found.estimate - truth),
-        jnp.ones_like(truth),
-        solution.parameters.noise_variance,
-    )
+    error, one, noise = (jnp.abs(found.estimate - truth), jnp.ones_like(truth), solution.parameters.noise_variance)
     relative = error / jnp.where(truth == 0, jnp.nan, jnp.abs(truth))
-    columns = [
-        one,
-        error <= half,
-        2 * half,
-        error**2,
-        found.mse,
-        relative,
-        jnp.sqrt(noise) * one,
-        noise * one,
-    ]
+    columns = [one, error <= half, 2 * half, error**2, found.mse, relative, jnp.sqrt(noise) * one, noise * one]
     by_design = (solution.status == Status.MAX_STEPS) & (estimator.method == "em" and bool(estimator.max_steps))
     usable = (solution.converged | by_design) & jnp.isfinite(error + half).all()
     return jnp.where(usable, groups.means(jnp.stack(columns, axis=1)), 0.0)
@@ -94,10 +81,7 @@ def table(totals: Array, replicates: int, names: Sequence[str], scenario: Scenar
             """The delta method, from the value's slope in each mean."""
             pairs = [(column[a], column[b], slopes[a] * slopes[b]) for a in slopes for b in slopes]
             variance = sum(weight * spread[:, i, j] for i, j, weight in pairs)
-            frame[name], frame[f"{name}_se"] = (
-                value,
-                np.where(count > 1, np.sqrt(np.maximum(variance, 0.0)), np.nan),
-            )
+            frame[name], frame[f"{name}_se"] = (value, np.where(count > 1, np.sqrt(np.maximum(variance, 0.0)), np.nan))
 
         for name in MEANS:
             report(name, mean[:, column[name]], **{name: 1.0})

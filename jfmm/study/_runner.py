@@ -53,11 +53,7 @@ def run(
         chunk_size = (
             16 * batch.CPU_CHUNK * batch.cores() if batch.on_cpu() else batch.DEVICE_CHUNK
         ) * jax.device_count()
-    for name, value, least in (
-        ("replicates", replicates, 1),
-        ("chunk_size", chunk_size, 1),
-        ("seed", seed, 0),
-    ):
+    for name, value, least in (("replicates", replicates, 1), ("chunk_size", chunk_size, 1), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or not least <= value < 2**32:
             raise ValueError(f"{name} must be an integer from {least} to 2**32 - 1, not {value!r}.")
 

@@ -129,10 +129,7 @@ def test_contrasts(fitted):
 def test_bands_match_a_simulated_maximum(fitted):
     grid = np.linspace(0, 1, 60)
     rows, i, j = {"id": 3, "t": grid, "x": 1.0}, *np.indices((60, 60)).reshape(2, -1)
-    se, gaps = (
-        fitted.predict(rows).se.to_numpy(),
-        fitted.contrast(rows, np.eye(60)[i] - np.eye(60)[j]).se.to_numpy(),
-    )
+    se, gaps = (fitted.predict(rows).se.to_numpy(), fitted.contrast(rows, np.eye(60)[i] - np.eye(60)[j]).se.to_numpy())
     correlation = ((se[i] ** 2 + se[j] ** 2 - gaps**2) / (2 * se[i] * se[j])).reshape(60, 60)
     paths = np.random.default_rng(0).multivariate_normal(np.zeros(60), correlation, 40_000, method="eigh")
     band = fitted.predict(rows, simultaneous=True)

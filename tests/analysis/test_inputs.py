@@ -74,8 +74,7 @@ def test_dates():
     days = (DATA.t * 400).round()
     dates = (START + pd.to_timedelta(days, unit="D")).dt.date
     assert_same(
-        fit(DATA.assign(t=dates), domain=("2020-03-01", dates.max())).predict(),
-        fit(DATA.assign(t=days)).predict(),
+        fit(DATA.assign(t=dates), domain=("2020-03-01", dates.max())).predict(), fit(DATA.assign(t=days)).predict()
     )
 
 
@@ -142,12 +141,7 @@ def test_the_callers_function_but_not_their_variable(expected):
 
 def test_missing_values():
     data = DATA.astype({"id": "Int64"})
-    data.loc[[3, 9], "y"], data.loc[9, "x"], data.loc[20, "id"], data.loc[30, "truth"] = (
-        np.nan,
-        np.nan,
-        pd.NA,
-        np.nan,
-    )
+    data.loc[[3, 9], "y"], data.loc[9, "x"], data.loc[20, "id"], data.loc[30, "truth"] = (np.nan, np.nan, pd.NA, np.nan)
     before = data.copy()
     with (
         pytest.warns(UserWarning, match=r"Dropped 3 of 180 rows.*\(y: 2, x: 1, id: 1\)") as caught,

@@ -27,21 +27,12 @@ def rich():
         dose=np.cos(np.arange(180)),
     ).set_axis(pd.MultiIndex.from_product([range(30), list("abcdef")], names=["who", "visit"]))
     data.iloc[5, data.columns.get_loc("y")] = np.nan
-    return data, {
-        "formula": "y ~ scale(x) + group",
-        "constant": "~ C(site)",
-        "random": "~ 1 + dose",
-        "weights": "w",
-    }
+    return data, {"formula": "y ~ scale(x) + group", "constant": "~ C(site)", "random": "~ 1 + dose", "weights": "w"}
 
 
 def answers(fitted, data):
     new = data[6:12].assign(id="new")
-    parts = [
-        fitted.predict(data, kind="observation"),
-        fitted.predict(new, history=new[:3]),
-        fitted.coefficients(),
-    ]
+    parts = [fitted.predict(data, kind="observation"), fitted.predict(new, history=new[:3]), fitted.coefficients()]
     return pd.concat(parts, ignore_index=True)[["estimate", "se", "lower", "upper"]]
 
 
@@ -111,13 +102,7 @@ def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
 
 @pytest.mark.parametrize(
     "code",
-    [
-        "open('ran', 'w')",
-        "np.save('ran', x)",
-        "x.to_csv('ran')",
-        "I([open('ran', 'w') for _ in x])",
-        "{x + 9**9**9}",
-    ],
+    ["open('ran', 'w')", "np.save('ran', x)", "x.to_csv('ran')", "I([open('ran', 'w') for _ in x])", "{x + 9**9**9}"],
 )
 @pytest.mark.parametrize("place", [0, 1, 2])
 def test_loading_runs_no_code(saved, monkeypatch, code, place):
@@ -146,14 +131,7 @@ def test_altered_files(saved, change, message):
 
 def test_cut_off_and_foreign_files(saved):
     whole = saved.read_bytes()
-    for content in (
-        b"",
-        b"id,t,y\n",
-        pickle.dumps({}),
-        whole[:100],
-        whole[:-10],
-        whole[:900] + b"!!" + whole[902:],
-    ):
+    for content in (b"", b"id,t,y\n", pickle.dumps({}), whole[:100], whole[:-10], whole[:900] + b"!!" + whole[902:]):
         saved.write_bytes(content)
         with pytest.raises(ValueError, match="not a jfmm fit file, or is cut off"):
             jfmm.load(saved)

@@ -29,10 +29,7 @@ def multipliers(parameters):
 def test_reference(real_data):
     reference = json.loads((real_data.parent / "reference.json").read_text())
     given, expected = reference["input"], reference["expected"]
-    bases = {
-        "fixed_basis": jfmm.BSpline(given["fixed_size"]),
-        "random_basis": jfmm.BSpline(given["random_size"]),
-    }
+    bases = {"fixed_basis": jfmm.BSpline(given["fixed_size"]), "random_basis": jfmm.BSpline(given["random_size"])}
     design = jfmm.Design.from_arrays(*(given[k] for k in ("time", "subject", "x", "z")), **bases, center=False)
     parameters = jfmm.Parameters(*(given[k] for k in ("noise_variance", "omega", "lam", "eta")))
     solution, targets = jfmm.evaluate(design, given["y"], parameters), design.targets(**given["targets"])

@@ -56,9 +56,7 @@ def test_transforms_compose_and_stay_finite_at_a_straight_line():
     assert np.isfinite(inside).all()
     assert_allclose(inside, outside, atol=1e-8)
     assert_allclose(
-        inside[1] @ SHIFTS.T,
-        oracle.differences(lambda v: first(ys[1] + v @ SHIFTS), np.zeros(2), 1e-4),
-        rtol=1e-4,
+        inside[1] @ SHIFTS.T, oracle.differences(lambda v: first(ys[1] + v @ SHIFTS), np.zeros(2), 1e-4), rtol=1e-4
     )
 
 

@@ -65,9 +65,7 @@ def test_the_table_is_what_the_array_layer_gives(table):
         linear = (each["estimated_mse"] - ratio * each["true_mse"]) / each["true_mse"].mean()
         expected = [ratio - 1, linear.std(ddof=1) / 21**0.5, sigma.std(ddof=1)]
         assert_allclose(
-            table.loc[row, ["relative_bias", "relative_bias_se", "sigma_sd"]].astype(float),
-            expected,
-            rtol=1e-6,
+            table.loc[row, ["relative_bias", "relative_bias_se", "sigma_sd"]].astype(float), expected, rtol=1e-6
         )
 
 
@@ -81,9 +79,7 @@ def test_built_in_draws_have_their_covariance_and_their_oracle():
     )
     assert_allclose(np.cov(np.c_[y[:, own], truth[:, :7]].T), covariance, atol=0.05)
     assert_allclose(
-        y.mean(axis=0),
-        np.sin(2 * np.pi * rows.time) + rows.time + 0.8 * rows.time**2 * (rows.subject % 2),
-        atol=0.04,
+        y.mean(axis=0), np.sin(2 * np.pi * rows.time) + rows.time + 0.8 * rows.time**2 * (rows.subject % 2), atol=0.04
     )
     assert_allclose(
         TINY.oracle_mse[:7],
@@ -187,15 +183,7 @@ def command(*arguments, folder):
 def test_the_command_on_a_scenario_of_ones_own(table, tmp_path):
     (tmp_path / "mine.py").write_text("import jfmm\nscenario = jfmm.study.scenario('tiny')")
     done = command(
-        "mine:scenario",
-        "--replicates",
-        "21",
-        "--seed",
-        "1",
-        "--json",
-        "--plot",
-        "by_time.png",
-        folder=tmp_path,
+        "mine:scenario", "--replicates", "21", "--seed", "1", "--json", "--plot", "by_time.png", folder=tmp_path
     )
     assert_frame_equal(pd.DataFrame(json.loads(done.stdout)), table, check_dtype=False, rtol=1e-8)
     assert (tmp_path / "by_time.png").read_bytes().startswith(b"\x89PNG")
