@@ -1,6 +1,7 @@
 """Predictions of curves for rows of a table: with a history, as contrasts, and with simultaneous bands."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,11 @@ class Points(NamedTuple):
     z: Array = None
     subject: Array = None  # a number for each label
     block: Array = None  # where the subject's rows are, or -1
+
+    @classmethod
+    def of_coefficients(cls, time: Array, p: int, columns: Sequence[int]) -> "Points":
+        """The curves of these columns of x, one after another, each at every time."""
+        return cls(np.tile(time, len(columns)), np.repeat(np.eye(p)[list(columns)], len(time), axis=0))
 
     def take(self, rows: Any) -> "Points":
         return Points(*(None if field is None else field[rows] for field in self))
@@ -140,7 +146,7 @@ def locate(design: Design, fitted: Rows, rows: Rows, visits: Rows | None) -> tup
     if rows.subject is None:
         return Points(rows.time, rows.x), None
     number = {label: i for i, label in enumerate(dict.fromkeys(rows.subject))}
-    in_fit = np.array([design._index.get(label, -1) for label in number], dtype=int)
+    in_fit = design._blocks(number)
     subject, block, history = _numbers(rows.subject, number), in_fit, None
     if visits is not None and (new := _numbers(visits.subject, number) >= 0).any():
         old = _numbers(fitted.subject, number) >= 0

@@ -54,7 +54,7 @@ def bootstrap(
         raise ValueError(f"replicates must be an integer of at least 19, not {replicates!r}.")
     design, solution, size = curves.design, curves.solution, 25
     grid = np.quantile(rows.time, (np.arange(size) + 0.5) / size)
-    points = Points(np.tile(grid, len(columns)), np.repeat(np.eye(rows.x.shape[1])[columns], size, axis=0))
+    points = Points.of_coefficients(grid, rows.x.shape[1], columns)
     # Each level, the reference included, is set against the levels' mean. Its shape is what is left after the
     # mean over time, and is known far better than its height, so "zero" looks at both.
     levels = np.eye(len(columns) + 1, len(columns)) - 1 / (len(columns) + 1)
@@ -88,7 +88,7 @@ def bootstrap(
 
 
 def _draw_deviations(design: Design, solution: Solution, rows: Rows, rng: np.random.Generator, count: int) -> Array:
-    subject = [design._index[label] for label in rows.subject]
+    subject = design._blocks(rows.subject)
     deviations = rng.normal(size=(count, len(subject))) * np.sqrt(solution.parameters.noise_variance / rows.weights)
     for z, omega in zip(rows.z.T, solution.parameters.omega):
         values, vectors = np.linalg.eigh(omega)

@@ -127,7 +127,7 @@ class Fit:
         The default is 101 times across the domain. The options are those of `predict`.
         """
         (time, labels), names = self._times(times), self._schema.names("x")
-        points = Points(np.tile(time, len(names)), np.repeat(np.eye(len(names)), len(time), axis=0))
+        points = Points.of_coefficients(time, len(names), range(len(names)))
         table = Curves(self.design, self.solution, derivative, mse, corrected).table(points, level, simultaneous)
         table.insert(0, "time", labels[np.tile(np.arange(len(time)), len(names))])
         table.insert(0, "term", np.repeat(names, len(time)))
@@ -223,7 +223,7 @@ class Fit:
         if not subjects or (unknown := [label for label in subjects if label not in self.design._index]):
             raise ValueError(f"subjects must list subjects of the fit, but has {unknown if subjects else 'none'}.")
         rows, (time, labels), panels = self._rows, self._times(None), []
-        blocks = np.array([self.design._index[label] for label in rows.subject])
+        blocks = self.design._blocks(rows.subject)
         for label in subjects:
             own = np.flatnonzero(blocks == self.design._index[label])
             own, block = own[np.argsort(rows.time[own])], np.full(len(time), self.design._index[label])

@@ -49,7 +49,7 @@ def summary(schema: Schema, rows: Rows, curves: Curves, options: Mapping[str, An
         title = f"Coefficient curves ({basis.size} B-splines each; {simplest} of freedom)"
         lines += _table(title, ("term", "effective degrees of freedom (edf)"), varying)
     if constant:
-        points = Points(np.full(len(constant), basis.domain[0]), np.eye(len(names))[constant])
+        points = Points.of_coefficients(np.array(basis.domain[:1]), len(names), constant)
         found = curves.table(points, 0.95, simultaneous=False).to_numpy()
         body = [(names[j], *(f"{value:.4g}" for value in row)) for j, row in zip(constant, found)]
         lines += _table("Constant terms", ("term", "estimate", "se", "95% lower", "95% upper"), body)

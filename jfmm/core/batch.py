@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jfmm.core.arrays import resize
-from jfmm.core.linalg import MANY_BLOCKS
+from jfmm.core.linalg import MANY_BLOCKS, on_cpu
 
 # `kernel(options, shared, item)`: static options, arrays common to all replicates, and one replicate's.
 Kernel = Callable[[Any, Any, Any], Any]
@@ -44,10 +44,6 @@ with ThreadPoolExecutor(1) as _pool:  # a new thread is outside any transform, e
 def is_top_level() -> bool:
     """Whether no transform is active. The arguments cannot tell, since a function may close over a tracer."""
     return _trace_state() == _TOP_LEVEL
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def cores() -> int:

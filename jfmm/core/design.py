@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -162,8 +162,11 @@ class Design:
                 f"{len(unseen)} subject(s) are not in the design, such as {unseen[0]!r}. "
                 "They get the population curve and a subject's spread."
             )
-        block = np.array([self._index.get(label, -1) for label in labels], dtype=int)
-        return self._targets(time, np.broadcast_to(block, time.shape), x, z, derivative)
+        return self._targets(time, np.broadcast_to(self._blocks(labels), time.shape), x, z, derivative)
+
+    def _blocks(self, labels: Iterable[Any]) -> Array:
+        """Each label's block, or -1 for a subject who is not in the design."""
+        return np.array([self._index.get(label, -1) for label in labels], dtype=int)
 
     def _targets(self, time: Array, block: Array | None, x: Array, z: Array, derivative: int = 0) -> Targets:
         fixed = self._columns.fixed(time, x, derivative)

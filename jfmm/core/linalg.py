@@ -15,9 +15,13 @@ MANY_BLOCKS = 1024
 GROUP = 64  # blocks whose work fits a CPU's cache
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def _groups(arrays: tuple[Array, ...]) -> tuple[Array, ...] | None:
     count = len(arrays[0])
-    if count <= MANY_BLOCKS or count % GROUP or jax.default_backend() != "cpu" or not is_traced(arrays):
+    if count <= MANY_BLOCKS or count % GROUP or not on_cpu() or not is_traced(arrays):
         return None
     return tuple(array.reshape(count // GROUP, GROUP, *array.shape[1:]) for array in arrays)
 
@@ -40,11 +44,11 @@ def sum_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
 @jax.custom_jvp
 def inverse_cholesky(matrix: Float[Array, "*block k k"]) -> Float[Array, "*block k k"]:
     """L⁻¹, where LL' is the matrix and L is lower triangular. NaN unless the matrix is positive definite."""
-    size, on_cpu = matrix.shape[-1], jax.default_backend() == "cpu"
-    if on_cpu and matrix.ndim == 3 and size <= 16:
+    size = matrix.shape[-1]
+    if on_cpu() and matrix.ndim == 3 and size <= 16:
         return _eliminate(matrix)
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    if on_cpu and matrix.ndim == 2 and size < 128:
+    if on_cpu() and matrix.ndim == 2 and size < 128:
         return _invert_in_panels(factor)
     identity = jnp.broadcast_to(jnp.eye(size), matrix.shape)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from jfmm.core import batch, checks
 from jfmm.core.arrays import Array
+from jfmm.core.linalg import on_cpu
 from jfmm.study import _designs, _metrics
 from jfmm.study._checkpoint import Checkpoint
 from jfmm.study._scenario import Estimator, Scenario
@@ -50,9 +51,7 @@ def run(
     if not estimators or not all(isinstance(each, Estimator) for each in estimators.values()):
         raise TypeError('estimators must map names to Estimators, such as {"default": jfmm.study.Estimator()}.')
     if chunk_size is None:
-        chunk_size = (
-            16 * batch.CPU_CHUNK * batch.cores() if batch.on_cpu() else batch.DEVICE_CHUNK
-        ) * jax.device_count()
+        chunk_size = (16 * batch.CPU_CHUNK * batch.cores() if on_cpu() else batch.DEVICE_CHUNK) * jax.device_count()
     for name, value, least in (("replicates", replicates, 1), ("chunk_size", chunk_size, 1), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or not least <= value < 2**32:
             raise ValueError(f"{name} must be an integer from {least} to 2**32 - 1, not {value!r}.")
@@ -97,7 +96,7 @@ def _scorer(scenario: Scenario, estimators: tuple[Estimator, ...], seed: int, ch
     program = _program(estimators, devices)
     draw = scenario.draw if isinstance(scenario.draw, jax.tree_util.Partial) else jax.tree_util.Partial(scenario.draw)
     shared = (scenario.design, scenario.targets, draw, _metrics.group(scenario)[0], np.uint32(seed))
-    call = len(devices) * (batch.CPU_CHUNK if batch.on_cpu() else -(-chunk_size // jax.device_count()))
+    call = len(devices) * (batch.CPU_CHUNK if on_cpu() else -(-chunk_size // jax.device_count()))
 
     def scores_of(first: int, count: int) -> Array:
         share = -(-count // hosts)
