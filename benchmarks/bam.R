@@ -17,7 +17,7 @@ fit <- function(response) {
   c(X %*% coef(model), rowSums((X %*% vcov(model, unconditional = TRUE)) * X))
 }
 
-warm_up <- system.time(fit(responses[1, ]))[["elapsed"]]
+invisible(fit(responses[1, ]))
 seconds <- system.time(out <- t(apply(responses, 1, fit)))[["elapsed"]]
 write.table(out, "out", row.names = FALSE, col.names = FALSE)
-write(c(warm_up, seconds), "seconds")
+write(seconds, "seconds")

@@ -1,11 +1,13 @@
 """One small adapter for each program. Each fits `y ~ x` to every replicate, and predicts the targets.
 
-An adapter returns the estimates, their MSEs, the seconds of the warm-up and the seconds after it.
+An adapter returns a function of the responses, which returns the estimates, their MSEs and the seconds it took.
+As a script, this file is the worker that `speed.py` starts.
 """
 
 import importlib.util
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -14,23 +16,20 @@ from typing import Any
 
 import numpy as np
 
-Result = tuple[np.ndarray, np.ndarray, float, float]
+Result = tuple[np.ndarray, np.ndarray, float]
+Fitter = Callable[[np.ndarray], Result]
 Task = dict[str, np.ndarray]
 
 
-def timed(fit: Callable[[np.ndarray], Any], y: np.ndarray) -> Result:
-    """Small tasks run three times, and the median counts."""
-    start = time.perf_counter()
-    fit(y[:2])
-    warm_up, seconds = time.perf_counter() - start, []
-    while len(seconds) < 3 and sum(seconds) < 15:
+def timed(fit: Callable[[np.ndarray], Any]) -> Fitter:
+    def run(y: np.ndarray) -> Result:
         start = time.perf_counter()
-        estimate, mse = fit(y)
-        seconds.append(time.perf_counter() - start)
-    return estimate, mse, warm_up, float(np.median(seconds))
+        return *fit(y), time.perf_counter() - start
+
+    return run
 
 
-def with_jfmm(task: Task, batched: bool = True) -> Result:
+def with_jfmm(task: Task, batched: bool = True) -> Fitter:
     import jax
 
     import jfmm
@@ -48,10 +47,10 @@ def with_jfmm(task: Task, batched: bool = True) -> Result:
             found.append(jfmm.predict(design, solution, targets))
         return np.vstack([each.estimate for each in found]), np.vstack([each.mse for each in found])
 
-    return timed(fit, task["y"])
+    return timed(fit)
 
 
-def with_gpboost(task: Task) -> Result:
+def with_gpboost(task: Task) -> Fitter:
     import gpboost
 
     def splines(prefix: str) -> np.ndarray:
@@ -73,18 +72,22 @@ def with_gpboost(task: Task) -> Result:
             )
         return np.array([each["mu"] for each in found]), np.array([each["var"] for each in found])
 
-    return timed(fit, task["y"])
+    return timed(fit)
 
 
-def with_mgcv(task: Task) -> Result:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for file, prefix in (("rows", ""), ("targets", "new_")):
-            np.savetxt(folder / file, np.c_[task[prefix + "time"], task[prefix + "subject"], task[prefix + "x"][:, 1]])
-        np.savetxt(folder / "y", task["y"])
-        subprocess.run(["Rscript", Path(__file__).with_name("bam.R"), folder], check=True)
-        estimate, mse = np.split(np.loadtxt(folder / "out", ndmin=2), 2, axis=1)
-        return estimate, mse, *np.loadtxt(folder / "seconds")
+def with_mgcv(task: Task) -> Fitter:
+    def fit(y: np.ndarray) -> Result:
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            for file, prefix in (("rows", ""), ("targets", "new_")):
+                points = np.c_[task[prefix + "time"], task[prefix + "subject"], task[prefix + "x"][:, 1]]
+                np.savetxt(folder / file, points)
+            np.savetxt(folder / "y", y)
+            subprocess.run(["Rscript", Path(__file__).with_name("bam.R"), folder], check=True)
+            estimate, mse = np.split(np.loadtxt(folder / "out", ndmin=2), 2, axis=1)
+            return estimate, mse, float(np.loadtxt(folder / "seconds"))
+
+    return fit
 
 
 ADAPTERS = {
@@ -105,3 +108,19 @@ def how_to_install(program: str) -> str | None:
     ):
         return "install R with mgcv; on Debian, apt-get install r-base-core r-cran-mgcv libopenblas0-pthread"
     return None
+
+
+def serve(program: str, path: str) -> None:
+    """Warm up, and then fit all the replicates once for each line of input. Each answer is the seconds."""
+    task = dict(np.load(path))
+    fit = ADAPTERS[program](task)
+    print("answer", fit(task["y"][:2])[2], flush=True)
+    for _ in sys.stdin:
+        estimate, mse, seconds = fit(task["y"])
+        np.savez(path, estimate=estimate, mse=mse)
+        del estimate, mse
+        print("answer", seconds, flush=True)
+
+
+if __name__ == "__main__":
+    serve(*sys.argv[1:])

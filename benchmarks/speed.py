@@ -11,25 +11,20 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from peers import Task, how_to_install
 
 DESIGNS = ("sparse", "dense", "linear", "bump", "tiny")
-WORKER = """
-import sys, numpy as np, peers
-estimate, mse, warm_up, seconds = peers.ADAPTERS[sys.argv[1]](dict(np.load(sys.argv[2])))
-np.savez(sys.argv[2], estimate=estimate, mse=mse, warm_up=warm_up, seconds=seconds)
-"""
 # A process's peak memory starts from its parent's, so a small one stands between.
 LAUNCHER = """
 import os, resource, subprocess, sys
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
-subprocess.run(sys.argv[2:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (1e6 if sys.platform == "darwin" else 976.6))
+subprocess.run(sys.argv[2:], check=True)
+print("answer", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (1e6 if sys.platform == "darwin" else 976.6))
 """
 COLD_PYTHON = """
 import sys, pandas as pd, jfmm
@@ -43,13 +38,32 @@ X <- predict(f, d, type="lpmatrix"); v <- rowSums((X %*% vcov(f, unconditional=T
 """
 
 
-def launch(command: list[Any], cores: int = 1, **environment: str) -> float:
-    """Run a command on `cores` cores, and return its peak memory in MB."""
+class Run(NamedTuple):
+    program: str
+    task: Task
+    cores: int = 1
+
+
+def launch(command: list[Any], cores: int = 1, **environment: str) -> subprocess.Popen[str]:
+    """Start a command on `cores` cores. Its last answer is its peak memory in MB."""
     call = [sys.executable, "-c", LAUNCHER, str(cores), *command]
-    done = subprocess.run(call, capture_output=True, text=True, cwd=Path(__file__).parent, env=os.environ | environment)
-    if done.returncode:
-        sys.exit(done.stderr)
-    return float(done.stdout)
+    quiet = {"TF_CPP_MIN_LOG_LEVEL": "3"}  # XLA logs a long, harmless error as it reads its cache
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(call, **pipes, text=True, bufsize=1, env=os.environ | quiet | environment)
+
+
+def answer(process: Any) -> float:
+    for line in process.stdout:
+        if line.startswith("answer "):
+            return float(line.split()[1])
+    sys.exit("A program failed, as shown above.")
+
+
+def finish(process: Any) -> float:
+    """Let the process end, and return its peak memory."""
+    with process:
+        process.stdin.close()
+        return answer(process)
 
 
 def simulate(name: str, replicates: int, **changes: Any) -> Task:
@@ -68,21 +82,34 @@ def simulate(name: str, replicates: int, **changes: Any) -> Task:
     return task
 
 
-def measure(program: str, task: Task, cores: int = 1) -> dict[str, Any]:
+def measure(runs: list[Run], rounds: int) -> list[dict[str, Any]]:
+    """The runs take turns, so that a machine whose speed drifts favours none."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "task.npz"
-        np.savez(path, **task)
-        memory = launch([sys.executable, "-c", WORKER, program, path], cores)
-        found = dict(np.load(path))
-    squared = (found["estimate"] - task["truth"]) ** 2
-    error = squared.mean() / task["oracle"].mean()
+        paths, workers, warm_ups = [Path(folder) / f"{i}.npz" for i in range(len(runs))], [], []
+        for run, path in zip(runs, paths, strict=True):
+            np.savez(path, **run.task)
+            workers.append(launch([sys.executable, Path(__file__).with_name("peers.py"), run.program, path], run.cores))
+            warm_ups.append(answer(workers[-1]))
+
+        def turn(worker: Any) -> float:
+            worker.stdin.write("\n")
+            return answer(worker)
+
+        seconds = np.median([[turn(worker) for worker in workers] for _ in range(rounds)], axis=0)
+        found = [dict(np.load(path)) for path in paths]
+        return [report(*each) for each in zip(runs, found, seconds, warm_ups, map(finish, workers), strict=True)]
+
+
+def report(run: Run, found: Task, seconds: float, warm_up: float, memory: float) -> dict[str, Any]:
+    squared = (found["estimate"] - run.task["truth"]) ** 2
+    error = squared.mean() / run.task["oracle"].mean()
     if not error < 5:
-        sys.exit(f"{program} has {error:.1f} times the oracle's error, so its time would mean nothing.")
+        sys.exit(f"{run.program} has {error:.1f} times the oracle's error, so its time would mean nothing.")
     return {
-        "program": program + ", two cores" * (cores == 2),
-        "ms per fit": 1000 * found["seconds"] / len(squared),
-        "fits per second": len(squared) / found["seconds"],
-        "warm-up s": float(found["warm_up"]),
+        "program": run.program + ", two cores" * (run.cores == 2),
+        "ms per fit": 1000 * seconds / len(squared),
+        "fits per second": len(squared) / seconds,
+        "warm-up s": warm_up,
         "peak MB": memory,
         "error / oracle": error,
         "coverage": np.mean(squared < 1.96**2 * found["mse"]),
@@ -98,17 +125,20 @@ def installed(*programs: str) -> list[str]:
 
 def throughput(options: argparse.Namespace) -> pd.DataFrame:
     task = simulate("sparse", options.replicates)
-    return pd.DataFrame([measure(program, task) for program in ("jfmm", "jfmm, one at a time")])
+    return pd.DataFrame(measure([Run("jfmm", task), Run("jfmm, one at a time", task)], options.rounds))
 
 
 def designs(options: argparse.Namespace) -> pd.DataFrame:
-    runs, rows = [("jfmm", 1), ("jfmm", 2), *((peer, 1) for peer in installed("GPBoost", "mgcv"))], []
+    peers, rows = installed("GPBoost", "mgcv"), []
     for name in DESIGNS:
         task = simulate(name, options.replicates)
         few = task | {key: task[key][: options.mgcv_replicates] for key in ("y", "truth")}
-        rows += [
-            {"design": name, **measure(program, few if program == "mgcv" else task, cores)} for program, cores in runs
+        runs = [
+            Run("jfmm", task),
+            Run("jfmm", task, 2),
+            *(Run(each, few if each == "mgcv" else task) for each in peers),
         ]
+        rows += [{"design": name, **row} for row in measure(runs, options.rounds)]
     table = pd.DataFrame(rows)
     times = table.pivot(index="design", columns="program", values="ms per fit").loc[
         list(DESIGNS), table.program.unique()
@@ -124,20 +154,21 @@ def designs(options: argparse.Namespace) -> pd.DataFrame:
     return table
 
 
+def with_long_subject(task: Task) -> Task:
+    """One more subject, who has 10,000 rows and follows the mean curve."""
+    rng = np.random.default_rng(0)
+    t = rng.uniform(size=10_000)
+    added = {"time": t, "subject": np.full(len(t), task["subject"].max() + 1), "x": np.tile([1.0, 0.0], (len(t), 1))}
+    y = np.c_[task["y"], [np.sin(2 * np.pi * t) + t + 0.5 * rng.normal(size=len(t))]]
+    return task | {key: np.concatenate([task[key], values]) for key, values in added.items()} | {"y": y}
+
+
 def scale(options: argparse.Namespace) -> pd.DataFrame:
-    rows = []
-    for subjects in (1000, 10_000, 20_000, 100_000):
-        task = simulate("sparse", 1, subjects=subjects, rows=(6, 6))
-        programs = installed("jfmm", "GPBoost") if subjects == 20_000 else ["jfmm"]
-        rows += [{"subjects": subjects, **measure(program, task)} for program in programs]
-        if subjects == 1000:  # and one more, who follows the mean curve
-            rng = np.random.default_rng(0)
-            t = rng.uniform(size=10_000)
-            added = {"time": t, "subject": np.full(len(t), subjects), "x": np.tile([1.0, 0.0], (len(t), 1))}
-            task |= {key: np.concatenate([task[key], values]) for key, values in added.items()}
-            task["y"] = np.c_[task["y"], [np.sin(2 * np.pi * t) + t + 0.5 * rng.normal(size=len(t))]]
-            rows.append({"subjects": "1000, and one of 10,000 rows", **measure("jfmm", task)})
-    return pd.DataFrame(rows).drop(columns="fits per second")
+    tasks = {f"{n:,}": simulate("sparse", 1, subjects=n, rows=(6, 6)) for n in (1000, 10_000, 20_000, 100_000)}
+    tasks = {"1,000, and one of 10,000 rows": with_long_subject(tasks["1,000"]), **tasks}
+    pairs = [(size, "jfmm") for size in tasks] + [("20,000", peer) for peer in installed("GPBoost")]
+    rows = measure([Run(program, tasks[size]) for size, program in pairs], options.rounds)
+    return pd.DataFrame(rows).drop(columns="fits per second").assign(subjects=[size for size, _ in pairs])
 
 
 def cold(options: argparse.Namespace) -> pd.DataFrame:
@@ -149,11 +180,10 @@ def cold(options: argparse.Namespace) -> pd.DataFrame:
         runs = {"jfmm": (python, {}), "jfmm, cached": (python, cache)}
         runs |= {name: (["Rscript", "-e", COLD_R, python[-1]], {}) for name in installed("mgcv")}
         rows = []
-        for name, (command, environment) in list(runs.items()) * 4:
+        for name, (command, environment) in list(runs.items()) * (1 + options.rounds):
             start = time.perf_counter()
-            rows.append(
-                {"program": name, "peak MB": launch(command, **environment), "seconds": time.perf_counter() - start}
-            )
+            memory = finish(launch(command, **environment))
+            rows.append({"program": name, "peak MB": memory, "seconds": time.perf_counter() - start})
     return pd.DataFrame(rows[len(runs) :]).groupby("program").median().reset_index()  # the first round fills caches
 
 
@@ -163,6 +193,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; the default is all")
     parser.add_argument("--replicates", type=int, default=256)
+    parser.add_argument("--rounds", type=int, default=5, help="times are medians of this many")
     parser.add_argument("--mgcv-replicates", type=int, default=10)
     parser.add_argument("--fev1", type=Path, metavar="PATH", help="the data for the cold start")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the designs' times")

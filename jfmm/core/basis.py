@@ -11,6 +11,7 @@ from jfmm.core.arrays import Array, as_floats, is_traced, namespace
 # Times closer than this share of the domain differ only by rounding. It is wide enough for float32.
 ROUNDING = 1e-6
 MAX_SIZE = 200
+_GAUSS = np.polynomial.legendre.leggauss(4)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -230,7 +231,7 @@ def _polynomials(breaks: Array, periodic: bool) -> Float[Array, "interval power 
 
 def _quadrature(breaks: Array) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and root weights, exact for a product of two cubics on each interval."""
-    nodes, weights = np.polynomial.legendre.leggauss(4)
+    nodes, weights = _GAUSS
     width = np.diff(breaks)[:, None]
     return (breaks[:-1, None] + width * (nodes + 1) / 2).ravel(), np.sqrt(width * weights / 2).ravel()
 

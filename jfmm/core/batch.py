@@ -1,8 +1,10 @@
 """Running a compiled function on one replicate or on many."""
 
+import contextlib
 import functools
+import gc
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -69,14 +71,16 @@ def map_replicates(function: Callable[[Any], Any], items: Any) -> Any:
 def _cpu_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
 
-    def known(name: str, value: Any) -> bool:
+    def known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: (), compiler_options={name: value})()
+            jax.jit(lambda: (), compiler_options=options)()
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in CPU_OPTIONS.items() if known(name, value)}
+    if known(CPU_OPTIONS):
+        return CPU_OPTIONS
+    return {name: value for name, value in CPU_OPTIONS.items() if known({name: value})}
 
 
 def compile_top_level(function: Callable[..., Any], hasty: bool = False, **options: Any) -> Callable[..., Any]:
@@ -98,8 +102,20 @@ def in_threads(function: Callable[[Any], Any], items: range) -> list[Any]:
 
     if cores() == 1 or len(items) == 1 or not on_cpu():
         return [function(item) for item in items]
-    with ThreadPoolExecutor(cores()) as pool:
+    with ThreadPoolExecutor(2 * cores()) as pool:  # so that a core's next item is queued before it is free
         return list(pool.map(work, items))
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes so many objects that Python's garbage collector would take a quarter of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def run(kernel: Kernel, options: Hashable, shared: Any, item: Any, batched: bool) -> Any:
@@ -108,7 +124,8 @@ def run(kernel: Kernel, options: Hashable, shared: Any, item: Any, batched: bool
     small = sum(np.size(leaf) for leaf in jax.tree.leaves(shared)) < SMALL
     compiled = _compiled(kernel, batched, top_level, top_level and small and not batched)
     if not (batched and top_level):
-        return compiled(options, shared, item)
+        with _without_collection():
+            return compiled(options, shared, item)
 
     shared, items = jax.device_put(shared), jax.device_get(item)
     count = len(jax.tree.leaves(items)[0])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jfmm.core.arrays import Array, namespace, row_products
+from jfmm.core.arrays import Array, map_rows, namespace, row_products
 from jfmm.core.basis import BSpline, Rotation, Spline, orthonormal
 from jfmm.core.model import Units
 
@@ -25,12 +25,18 @@ class Columns(NamedTuple):
     kept: Int[Array, " P"]  # a constant term keeps only its first column
 
     def fixed(self, time: Array, x: Array, derivative: int = 0) -> Float[Array, "rows P"]:
-        x = (x - (x @ self.intercept)[:, None] * self.origin) / self.x_scale
-        W = row_products(x, self.fixed_basis(time, derivative) @ self.fixed_rotation)
-        return W if len(self.kept) == W.shape[1] else namespace(W).asarray(W)[:, self.kept]
+        def rows(time: Array, x: Array) -> Array:
+            x = (x - (x @ self.intercept)[:, None] * self.origin) / self.x_scale
+            W = row_products(x, self.fixed_basis(time, derivative) @ self.fixed_rotation)
+            return W if len(self.kept) == W.shape[1] else namespace(W).asarray(W)[:, self.kept]
+
+        return map_rows(rows, time, x)
 
     def random(self, time: Array, z: Array, derivative: int = 0) -> Float[Array, "rows r"]:
-        return row_products(z / self.z_scale, self.random_basis(time, derivative) @ self.random_rotation)
+        def rows(time: Array, z: Array) -> Array:
+            return row_products(z / self.z_scale, self.random_basis(time, derivative) @ self.random_rotation)
+
+        return map_rows(rows, time, z)
 
 
 def inner_columns(

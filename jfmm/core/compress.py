@@ -7,13 +7,15 @@ sum of squares is enough. This is the square-root form of the cross-products: it
 digits when the noise is small.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jfmm.core.arrays import Array, namespace, resize
+from jfmm.core.arrays import SLICE, Array, is_traced, namespace, one_blas_thread, resize
 from jfmm.core.linalg import MANY_BLOCKS
 
 
@@ -31,18 +33,19 @@ class Compression(NamedTuple):
     subject: Int[Array, " rows"]
     starts: Int[Array, " subject"]
     root_weights: Float[Array, " rows"]
-    within: Float[Array, "row rows"]  # to the subject's own block
+    within: Float[Array, "rows row"]  # to the subject's own block
     between: Float[Array, "rows extra"]  # to the extra blocks
 
+    @one_blas_thread()
     def apply(self, y: Float[Array, "*replicate rows"]) -> Response:
         xp = namespace(self, y)
         with np.errstate(invalid="ignore", over="ignore"):  # a bad replicate ends in a status
             y = xp.asarray(y)[..., self.order] * self.root_weights
-            own = xp.stack([self._sum_by_subject(y * column) for column in self.within], axis=-1)
+            own = self._own_blocks(y)
             y = y - self._own_rows(own)
             extra = y @ self.between
             rest = ((y - extra @ self.between.T) ** 2).sum(axis=-1)
-        extra = extra.reshape(*y.shape[:-1], extra.shape[-1] // len(self.within), len(self.within))
+        extra = extra.reshape(*y.shape[:-1], extra.shape[-1] // own.shape[-1], own.shape[-1])
         return Response(xp.concatenate([own, extra], axis=-2), rest)
 
     def expand(self, blocks: Float[Array, "*replicate block row"]) -> Float[Array, "*replicate rows"]:
@@ -51,19 +54,37 @@ class Compression(NamedTuple):
         extra = blocks[..., count:, :].reshape(*blocks.shape[:-2], self.between.shape[1])
         return (self._own_rows(blocks) + extra @ self.between.T)[..., self.order.argsort()]
 
-    def _own_rows(self, blocks: Array) -> Array:
-        return sum(blocks[..., self.subject, j] * column for j, column in enumerate(self.within))
+    def _own_blocks(self, y: Float[Array, "*replicate rows"]) -> Float[Array, "*replicate subject row"]:
+        if not is_traced(self, y):
+            return (self._sparse() @ y.T).T.reshape(*y.shape[:-1], len(self.starts), -1)
+        spread = jnp.moveaxis(y[..., None] * self.within, -2, 0)
+        return jnp.moveaxis(jax.ops.segment_sum(spread, self.subject, len(self.starts), indices_are_sorted=True), 0, -2)
 
-    def _sum_by_subject(self, values: Array) -> Array:
-        if isinstance(values, np.ndarray):
-            return np.add.reduceat(values, self.starts, axis=-1)
-        return jax.ops.segment_sum(values.T, self.subject, len(self.starts), indices_are_sorted=True).T
+    def _own_rows(self, blocks: Float[Array, "*replicate block row"]) -> Float[Array, "*replicate rows"]:
+        if not is_traced(self, blocks):
+            return blocks[..., : len(self.starts), :].reshape(*blocks.shape[:-2], -1) @ self._sparse()
+        return jnp.sum(jnp.asarray(blocks)[..., self.subject, :] * self.within, axis=-1)
+
+    def _sparse(self) -> Any:
+        """`within`, as a matrix from all the rows to all the subjects' blocks."""
+        from scipy.sparse import csc_array
+
+        rows, k = self.within.shape
+        places = np.ravel(np.asarray(self.subject)[:, None] * k + np.arange(k))
+        return csc_array((np.ravel(self.within), places, k * np.arange(rows + 1)), (len(self.starts) * k, rows))
 
 
 def block_rows(counts: Int[Array, " subject"], random_columns: int) -> int:
     """The rows in a block. Unless that would cost time, it is rounded up so that similar data share a program."""
     longest = int(counts.max())
     return min(random_columns, longest if len(counts) > MANY_BLOCKS else 1 << (longest - 1).bit_length())
+
+
+def _alike(counts: Int[Array, " subject"]) -> Iterator[tuple[int, Int[Array, " member"]]]:
+    """Each number of rows, with a cache-sized group of the subjects who have it."""
+    for count in np.unique(counts):
+        members, size = np.flatnonzero(counts == count), max(1, SLICE // count)
+        yield from ((count, members[start : start + size]) for start in range(0, len(members), size))
 
 
 def compress(
@@ -81,8 +102,7 @@ def compress(
     block_W = np.zeros((len(counts) + extra_blocks, k, W.shape[1]))
     within = np.zeros((len(subject), k))
     long_rows, remainders = [], []
-    for count in np.unique(counts):
-        members = np.flatnonzero(counts == count)
+    for count, members in _alike(counts):
         rows = starts[members, None] + np.arange(count)
         own_U, own_W = (matrix[order[rows]] * root_weights[rows, None] for matrix in (U, W))
         if count <= k:
@@ -101,5 +121,5 @@ def compress(
         between[np.concatenate(long_rows), :rank] = left[:, :rank]
         extra = resize(singular[:rank, None] * right[:rank], extra_blocks * k)
         block_W[len(counts) :] = extra.reshape(extra_blocks, k, -1)
-    compression = Compression(order, subject[order], starts, root_weights, within.T.copy(), between)
+    compression = Compression(order, subject[order], starts, root_weights, within, between)
     return compression, block_U, block_W

@@ -39,11 +39,11 @@ class Covariance:
     def _start(self, basis: Spline) -> Array:
         return jnp.asarray(self.start(basis) if callable(self.start) else self.start, dtype=float).ravel()
 
-    def _omega(self, sigma: Array, basis: Spline) -> Array:
-        factor = jnp.asarray(self.factor(sigma, basis))
+    def _factor(self, sigma: Array, basis: Spline) -> Array:
+        factor = jnp.asarray(self.factor(sigma, basis), dtype=float)
         if factor.ndim != 2 or len(factor) != basis.size:
             raise ValueError(f"factor must return a matrix with {basis.size} rows, not shape {factor.shape}.")
-        return factor @ factor.T
+        return factor
 
     def _penalty(self, sigma: Array, basis: Spline) -> Array:
         if self.penalty is None:
@@ -53,22 +53,23 @@ class Covariance:
         return self.penalty(sigma, basis) if required > 1 else self.penalty(sigma)
 
 
-def _fill(values: Array, rows: Array, columns: Array, size: int) -> Array:
+def _fill(values: Array, rows: Array, columns: Array) -> Array:
     """A matrix with `values` at the given places. A product compiles and differentiates better than a scatter."""
-    places = np.zeros((len(rows), size, size))
+    places = np.zeros((len(rows), rows.max() + 1, columns.max() + 1))
     places[np.arange(len(rows)), rows, columns] = 1.0
-    return (values @ places.reshape(len(rows), -1)).reshape(size, size)
+    return (values @ places.reshape(len(rows), -1)).reshape(places.shape[1:])
 
 
-def _spectrum(f: Array, decay: Array, basis: Spline) -> Array:
-    """Λ: a free intercept and slope (f0, f1, f2), then standard deviations e^f3 · d^(−decay/2)."""
-    index = np.arange(basis.size)
-    roughness = jnp.maximum(diagonal(basis.roughness()), 1.0)
-    log_sd = jnp.where(index == 0, f[0], f[3] - decay / 2 * jnp.log(roughness))
-    if basis.periodic:
-        return jnp.exp(log_sd) * np.eye(basis.size)
-    below = np.outer(index == 1, index == 0)
-    return jnp.exp(jnp.where(index == 1, f[1], log_sd)) * np.eye(basis.size) + f[2] * below
+def _spectrum(f: Array, decay: Array, first: Array, basis: Spline) -> Array:
+    """ΛK, where K is the identity but for its `first` columns.
+
+    Λ has a free intercept and slope (f0, f1, f2), then standard deviations e^f3 · d^(−decay/2).
+    """
+    index = np.arange(basis.size)[:, None]
+    roughness = jnp.maximum(diagonal(basis.roughness()), 1.0)[:, None]
+    is_slope = (index == 1) & (not basis.periodic)
+    sd = jnp.exp(jnp.where(index == 0, f[0], jnp.where(is_slope, f[1], f[3] - decay / 2 * jnp.log(roughness))))
+    return jnp.hstack([sd * first + f[2] * is_slope * first[0], sd * np.eye(basis.size)[:, first.shape[1] :]])
 
 
 def _spread(sigma: Array, basis: Spline) -> Array:
@@ -88,9 +89,9 @@ def _free_entries(basis: Spline) -> tuple[Array, Array]:
 def _shrunk_factor(sigma: Array, basis: Spline) -> Array:
     """ΛK, from σ = (f0, …, f3, log of the decay, the free entries of K with the diagonal as logarithms)."""
     rows, columns = _free_entries(basis)
-    K = _fill(sigma[-len(rows) :], rows, columns, basis.size)
-    K = jnp.where(np.eye(basis.size, dtype=bool), jnp.exp(K), K)
-    return _spectrum(_spread(sigma, basis), jnp.exp(sigma[-len(rows) - 1]), basis) @ K
+    K = _fill(sigma[-len(rows) :], rows, columns)
+    K = jnp.where(np.eye(*K.shape, dtype=bool), jnp.exp(K), K)
+    return _spectrum(_spread(sigma, basis), jnp.exp(sigma[-len(rows) - 1]), K, basis)
 
 
 def _shrunk_penalty(sigma: Array, basis: Spline) -> Array:
@@ -104,7 +105,7 @@ def _shrunk_penalty(sigma: Array, basis: Spline) -> Array:
 
 def _unstructured_factor(sigma: Array, basis: Spline) -> Array:
     """A symmetric square root. A Cholesky factor is ill-conditioned when an early pivot nears zero."""
-    lower = _fill(sigma, *np.tril_indices(basis.size), basis.size)
+    lower = _fill(sigma, *np.tril_indices(basis.size))
     return lower + lower.T
 
 
@@ -121,7 +122,7 @@ BUILT_IN = {
     ),
     "smooth": Covariance(
         _spread_start,
-        lambda sigma, basis: _spectrum(_spread(sigma, basis), 1.0, basis),
+        lambda sigma, basis: _spectrum(_spread(sigma, basis), 1.0, np.eye(basis.size, 1), basis),
         lambda sigma: RIDGE * sigma @ sigma,
     ),
     "unstructured": Covariance(_unstructured_start, _unstructured_factor),

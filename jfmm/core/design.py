@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jfmm.core import batch, checks
-from jfmm.core.arrays import STATIC, Array, as_floats, is_traced, namespace, require_float64, resize
+from jfmm.core.arrays import STATIC, Array, as_floats, is_traced, namespace, one_blas_thread, require_float64, resize
 from jfmm.core.basis import BSpline, distinct_times
 from jfmm.core.columns import Columns, inner_columns
 from jfmm.core.compress import Compression, Response, compress
@@ -34,6 +34,7 @@ class Design:
     _full_rank: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
+    @one_blas_thread()
     def from_arrays(
         cls,
         time: Any,
@@ -168,6 +169,7 @@ class Design:
         """Each label's block, or -1 for a subject who is not in the design."""
         return np.array([self._index.get(label, -1) for label in labels], dtype=int)
 
+    @one_blas_thread()
     def _targets(self, time: Array, block: Array | None, x: Array, z: Array, derivative: int = 0) -> Targets:
         fixed = self._columns.fixed(time, x, derivative)
         if block is None:

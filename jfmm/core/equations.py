@@ -14,7 +14,7 @@ from jfmm.core.model import Components, Model, Variances
 def moments(model: Model, response: Response, variances: Variances) -> tuple[Components, Components]:
     """The two sides of Q, Y'GY and tr(GΣ), with σ² and the entries of Ω* as the parameters."""
     fit, noise = marginal(model, variances), variances.noise
-    (root, U, _), X, covariance = fit.blocks, fit.hat_factor, fit.true_covariance()
+    root, U, X, covariance = fit.blocks.root, fit.blocks.U, fit.hat_factor, fit.true_covariance()
     half = (X @ block_sum(X, covariance @ X) / 2 - covariance @ X) @ X.mT
 
     def collect(blocks: Array, spare: Array) -> Components:

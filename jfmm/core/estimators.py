@@ -14,8 +14,8 @@ from jfmm.core.equations import eta_rule, moments, random_moment, score
 from jfmm.core.linalg import diagonal, inverse_cholesky, join_diagonal
 from jfmm.core.marginal import marginal
 from jfmm.core.model import Components, Variances
-from jfmm.core.optimize import Local, Outcome, find_root, implicit, minimize, trust_derivatives
-from jfmm.core.problem import NOISE_FLOOR, Problem, covariance_of, information_floor, multiplier_sensitivity
+from jfmm.core.optimize import Evaluation, Outcome, find_root, implicit, minimize, trust_derivatives
+from jfmm.core.problem import NOISE_FLOOR, Problem, along, covariance_of, information_floor, multiplier_sensitivity
 from jfmm.core.reml import Deviance
 from jfmm.core.solution import Sensitivity, Status
 
@@ -73,7 +73,7 @@ def by_equations(problem: Problem, eta: Array | None, search: Search) -> Estimat
         x = minimize(problem.objective, start[:size], search.optimizer).x
         point = problem.deviance(problem.variances(x))
         log_eta = jnp.log(eta_rule(model, response, point.variances)) if eta is None else start[size:]
-        information = join_diagonal(problem.objective(x, False).hessian, jnp.eye(len(log_eta)))
+        information = join_diagonal(problem.objective(x, False).hessian(), jnp.eye(len(log_eta)))
         whiten = inverse_cholesky(information + 0.1 * jnp.eye(len(start)))
         x = jnp.concatenate([x, log_eta])
         outcome = find_root(lambda x: whiten @ equations(x), x, search.optimizer, search.max_steps)
@@ -99,7 +99,7 @@ def _conclude(
     sigma, variances = problem.split(x)[0], variances_at(x)
     point = problem.deviance(variances)
     directions, bend, of_penalty = problem.differentiate(sigma, gradient_at(point))
-    information = point.curvature(directions, 0.0) + of_penalty
+    information = along(directions, point.curvature(0.0)) + of_penalty
     covariances = covariance_of(information), _log_lam_covariance(problem, point)
     sensitivity = Sensitivity(directions, *covariances, -bend - of_penalty)
     root = inverse_cholesky(information + information_floor(information) * jnp.eye(len(sigma)))
@@ -121,10 +121,12 @@ def by_em(problem: Problem, eta: Array | None, search: Search, start: Components
     model, response, limit = problem.model, problem.response, search.max_steps or 500
 
     def best_lam(variances: Variances) -> Array:
-        def objective(log_lam: Array, near: Array) -> Local:
+        def objective(log_lam: Array, near: Array) -> Evaluation:
             point = problem.deviance(variances._replace(lam=jnp.exp(log_lam)))
             gradient, curvature = (problem.smoothing_gradient(log_lam, point), problem.smoothing_curvature(point, 2.0))
-            return Local(point.value + RIDGE * log_lam @ log_lam, gradient, curvature, problem.rounding(point))
+            return Evaluation(
+                point.value + RIDGE * log_lam @ log_lam, gradient, lambda: curvature, problem.rounding(point)
+            )
 
         return jnp.exp(minimize(objective, jnp.log(variances.lam)).x)
 

@@ -19,25 +19,25 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _groups(arrays: tuple[Array, ...]) -> tuple[Array, ...] | None:
-    count = len(arrays[0])
+def _groups(arrays: Any) -> Any:
+    count = len(jax.tree.leaves(arrays)[0])
     if count <= MANY_BLOCKS or count % GROUP or not on_cpu() or not is_traced(arrays):
         return None
-    return tuple(array.reshape(count // GROUP, GROUP, *array.shape[1:]) for array in arrays)
+    return jax.tree.map(lambda array: array.reshape(count // GROUP, GROUP, *array.shape[1:]), arrays)
 
 
-def map_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
+def map_blocks(function: Callable[..., Any], *arrays: Any) -> Any:
     """`function(*arrays)`, for one that treats each block by itself. Many blocks go a group at a time."""
     if (groups := _groups(arrays)) is None:
         return function(*arrays)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(lambda each: function(*each), groups))
 
 
-def sum_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
+def sum_blocks(function: Callable[..., Any], *arrays: Any) -> Any:
     """`function(*arrays)`, for one that sums over the blocks. Many blocks go a group at a time."""
     if (groups := _groups(arrays)) is None:
         return function(*arrays)
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *(group[0] for group in groups)))
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(*jax.tree.map(lambda leaf: leaf[0], groups))))
     return lax.scan(lambda total, each: (jax.tree.map(jnp.add, total, function(*each)), None), zero, groups)[0]
 
 
@@ -119,7 +119,7 @@ def block_sum(a: Float[Array, "block k m"], b: Float[Array, "block k n"]) -> Flo
 
 def weighted_sum(weights: Float[Array, "block k"], rows: Float[Array, "block k m"]) -> Float[Array, " m"]:
     """Σ_i rows_i'weights_i. As one long product it would compile to a strided loop, ten times slower."""
-    return (weights[:, None] @ rows).sum(axis=(0, 1))
+    return sum_blocks(lambda weights, rows: (weights[:, None] @ rows).sum(axis=(0, 1)), weights, rows)
 
 
 def block_diagonal(blocks: Float[Array, "*batch q L L"]) -> Float[Array, "*batch r r"]:
@@ -137,16 +137,36 @@ def diagonal_blocks(matrix: Float[Array, "*batch r r"], q: int) -> Float[Array, 
     return jnp.stack([matrix[..., i : i + size, i : i + size] for i in range(0, q * size, size)], axis=-3)
 
 
+def lower_triangle(matrix: Float[Array, "*batch k k"]) -> Float[Array, "*batch entry"]:
+    """The entries on and below the diagonal, row by row."""
+    size = matrix.shape[-1]
+    return _pick(matrix.reshape(*matrix.shape[:-2], size * size), np.flatnonzero(np.tri(size)))
+
+
+def _pick(values: Array, index: Array) -> Array:
+    return values.at[..., index.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def kronecker_sum(left: Float[Array, "block r r"], right: Float[Array, "block r r"], q: int) -> Array:
-    """Σ_i left_i ⊗ right_i, in the entries that q diagonal blocks reach. It is one matrix product."""
-    shape = (-1, *(q, left.shape[-1] // q) * 2)
-    return jnp.einsum("nkalc,nkbld->klacbd", left.reshape(shape), right.reshape(shape))
+    """Σ_i left_i ⊗ right_i for symmetric matrices, in the entries that q diagonal blocks reach."""
+    if q == 1:
+        return (lower_triangle(left).T @ lower_triangle(right))[None, None]
+    size = left.shape[-1] // q
+    left, right = (each.reshape(-1, q, size, q, size) for each in (left, right))
+    return jnp.einsum("nkalc,nkbld->klacbd", left, right).reshape(q, q, size * size, -1)
 
 
-def pair_traces(directions: Float[Array, "g q L L"], products: Array) -> Float[Array, "g g"]:
-    """Σ_i tr(Ω_k left_i Ω_l right_i) for each pair of symmetric directions, from their `kronecker_sum`."""
-    flat = directions.reshape(len(directions), -1)
-    return flat @ (jnp.einsum("klacbd->kablcd", products).reshape(flat.shape[1], -1) @ flat.T)
+def trace_form(products: Array, size: int) -> Float[Array, "entry entry"]:
+    """From a `kronecker_sum`, the matrix of Σ_i tr(X left_i Y right_i) in the lower triangles of X's and Y's blocks."""
+    q, _, count, _ = products.shape
+    a, b = np.tril_indices(size)
+    place = np.arange(size * size).reshape(size, size)
+    if q == 1:
+        place[a, b] = place[b, a] = np.arange(count)
+    both = (products + products.mT).reshape(q, q, -1)
+    form = sum(_pick(both, place[a][:, c] * count + place[b][:, d]) for c, d in ((a, b), (b, a)))
+    share = np.where(a == b, 0.5, 1.0)
+    return (form * share[:, None] * share).transpose(0, 2, 1, 3).reshape(q * len(a), -1)
 
 
 def pseudo_inverse(matrix: Float[Array, "g g"], floor: Array) -> Float[Array, "g g"]:

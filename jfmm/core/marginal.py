@@ -6,19 +6,39 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jfmm.core.arrays import Array
-from jfmm.core.linalg import block_diagonal, block_sum, diagonal, inverse_cholesky, map_blocks, weighted_sum
+from jfmm.core.linalg import block_diagonal, block_sum, diagonal, inverse_cholesky, map_blocks, sum_blocks, weighted_sum
 from jfmm.core.model import Model, Variances
 
 
 class Whitened(NamedTuple):
-    """Blocks multiplied by T_i, where T_i'T_i = Σ*_i⁻¹, so that their rows are independent."""
+    """Blocks multiplied by T_i, where T_i'T_i = Σ*_i⁻¹, so that their rows are independent.
+
+    TU and TW are formed where they are used, since in a large fit that is faster than storing them.
+    """
 
     root: Float[Array, "block row row"]  # T
-    U: Float[Array, "block row r"]
-    W: Float[Array, "block row P"]
+    raw_U: Float[Array, "block row r"]
+    raw_W: Float[Array, "block row P"]
+
+    @property
+    def U(self) -> Float[Array, "block row r"]:
+        return self.root @ self.raw_U
+
+    @property
+    def W(self) -> Float[Array, "block row P"]:
+        return self.root @ self.raw_W
 
     def apply(self, y: Float[Array, "block row"]) -> Float[Array, "block row"]:
+        """Ty."""
         return (self.root @ y[..., None])[..., 0]
+
+    def apply_transpose(self, y: Float[Array, "block row"]) -> Float[Array, "block row"]:
+        """T'y."""
+        return (y[:, None] @ self.root)[:, 0]
+
+    def gram(self) -> Float[Array, "P P"]:
+        """W'Σ*⁻¹W."""
+        return sum_blocks(lambda blocks: block_sum(W := blocks.W, W), self)
 
 
 class Marginal(NamedTuple):
@@ -42,17 +62,19 @@ class Marginal(NamedTuple):
 
     def leverage(self) -> Float[Array, "block row row"]:
         """The diagonal blocks of XX'."""
-        return map_blocks(lambda W: (X := W @ self.root.T) @ X.mT, self.blocks.W)
+        return map_blocks(lambda blocks: (X := blocks.W @ self.root.T) @ X.mT, self.blocks)
 
     def regress(self, y: Float[Array, "block row"]) -> tuple[Float[Array, " P"], Float[Array, "block row"]]:
         """θ~, and the whitened residual T(y − Wθ~)."""
-        y = self.blocks.apply(y)
-        theta = (self.root @ weighted_sum(y, self.blocks.W)) @ self.root
-        return theta, y - self.blocks.W @ theta
+        moment = sum_blocks(
+            lambda blocks, y: weighted_sum(blocks.apply_transpose(blocks.apply(y)), blocks.raw_W), self.blocks, y
+        )
+        theta = (self.root @ moment) @ self.root
+        return theta, map_blocks(lambda blocks, y: blocks.apply(y - blocks.raw_W @ theta), self.blocks, y)
 
     def scores(self, residual: Float[Array, "block row"]) -> Float[Array, "block r"]:
         """u_i = U_i'(PY)_i, from the whitened residual."""
-        return (residual[:, None] @ self.blocks.U)[:, 0]
+        return (self.blocks.apply_transpose(residual)[:, None] @ self.blocks.raw_U)[:, 0]
 
     def true_covariance(self) -> Float[Array, "block row row"]:
         """TΣT', the covariance of the whitened rows. It is the identity at η = 0."""
@@ -71,11 +93,8 @@ def shrink(model: Model, variances: Variances) -> Float[Array, "q L L"]:
 
 
 def whiten(U: Array, W: Array, noise: Array, omega_star: Float[Array, "r r"]) -> Whitened:
-    def each(U: Array, W: Array) -> Whitened:
-        root = inverse_cholesky(U @ omega_star @ U.mT + noise * jnp.eye(U.shape[1]))
-        return Whitened(root, root @ U, root @ W)
-
-    return map_blocks(each, U, W)
+    root = map_blocks(lambda U: inverse_cholesky(U @ omega_star @ U.mT + noise * jnp.eye(U.shape[1])), U)
+    return Whitened(root, U, W)
 
 
 def marginal(model: Model, variances: Variances) -> Marginal:
@@ -83,5 +102,5 @@ def marginal(model: Model, variances: Variances) -> Marginal:
     excess = None if variances.eta is None else block_diagonal(variances.omega) - omega_star
     blocks = whiten(model.U, model.W, variances.noise, omega_star)
     penalty = variances.lam @ model.roughness
-    root = inverse_cholesky(block_sum(blocks.W, blocks.W) + penalty * jnp.eye(len(penalty)))
+    root = inverse_cholesky(blocks.gram() + penalty * jnp.eye(len(penalty)))
     return Marginal(blocks, omega_star, excess, penalty, root)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jfmm.core.arrays import Array, as_floats, is_traced, namespace, resize
 from jfmm.core.basis import Spline
 from jfmm.core.compress import Response
-from jfmm.core.linalg import transform, weighted_sum
+from jfmm.core.linalg import lower_triangle, transform, weighted_sum
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +58,14 @@ class Components(NamedTuple):
 
     def dot(self, other: "Components") -> Float[Array, "*g"]:
         return self.noise * other.noise + jnp.tensordot(self.omega, other.omega, 3)
+
+    def packed(self) -> Float[Array, "*g entry"]:
+        """σ², and then the lower triangle of each block of Ω."""
+        return jnp.concatenate([self.noise[..., None], lower_triangle(self.omega).reshape(*self.noise.shape, -1)], -1)
+
+    def packed_gradient(self) -> Float[Array, " entry"]:
+        """A gradient, as one in the `packed` entries. Each of those below a diagonal stands for two."""
+        return self._replace(omega=self.omega * (2 - np.eye(self.omega.shape[-1]))).packed()
 
 
 class Units(NamedTuple):

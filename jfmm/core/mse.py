@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jfmm.core.arrays import Array
-from jfmm.core.linalg import block_diagonal, block_sum, inverse_cholesky
+from jfmm.core.linalg import block_diagonal, block_sum, inverse_cholesky, map_blocks, sum_blocks
 from jfmm.core.marginal import Marginal, Whitened, marginal, shrink
 from jfmm.core.model import Model
 from jfmm.core.solution import Inner
@@ -27,6 +27,7 @@ class Weights(NamedTuple):
     """How a predictor uses the data: s = Σ*⁻¹UΩ*d on the subjects' own rows, and a = l − W's on θ."""
 
     s: Float[Array, "part row"]  # whitened
+    raw_s: Float[Array, "part row"]
     a: Float[Array, " P"]
     e: Float[Array, "part r"]  # d − U's, the weight of α in the error
 
@@ -51,9 +52,10 @@ class Context(NamedTuple):
         return identity + self.shrinkage if self.corrected else identity
 
     def weights(self, target: Target) -> Weights:
-        U = take(self.own.U, target.block)
-        s = jnp.sum(U * (target.d @ self.fit.omega_star)[:, None], axis=-1)
-        return Weights(s, target.l - combine(s, take(self.own.W, target.block)).sum(0), target.d - combine(s, U))
+        root, U, W = (take(each, target.block) for each in self.own)
+        s = jnp.sum(root * jnp.sum(U * (target.d @ self.fit.omega_star)[:, None], axis=-1)[:, None], axis=-1)
+        raw = combine(s, root)
+        return Weights(s, raw, target.l - combine(raw, W).sum(0), target.d - combine(raw, U))
 
     def star_directions(self) -> Float[Array, "g q L L"]:
         """∂Ω*/∂σ."""
@@ -72,15 +74,16 @@ def take(blocks: Array, index: Int[Array, " part"]) -> Array:
 
 
 def combine(weights: Float[Array, "part row"], rows: Float[Array, "part row m"]) -> Float[Array, "part m"]:
-    """Each part's weighted sum of rows. Written out, it fuses with the gather of the rows."""
-    return sum(weights[:, j, None] * rows[:, j] for j in range(rows.shape[1]))
+    """Each part's weighted sum of rows. Unlike a matrix product, it fuses with the gather of the rows."""
+    return jnp.sum(weights[..., None] * rows, axis=1)
 
 
-def _own_variance(context: Context, target: Target, weights: Weights) -> Array:
+def _own_variance(context: Context, weights: Weights) -> Array:
     """Var(s'(Uα + e) − d'α) = σ²s's + e'Ωe. As a sum of squares it loses no digits when σ² is small."""
     variances = context.inner.variances
-    s = combine(weights.s, take(context.own.root, target.block))
-    return variances.noise * jnp.sum(s**2) + jnp.sum(weights.e @ block_diagonal(variances.omega) * weights.e)
+    return variances.noise * jnp.sum(weights.raw_s**2) + jnp.sum(
+        weights.e @ block_diagonal(variances.omega) * weights.e
+    )
 
 
 def _theta_covariance(fit: Marginal) -> Float[Array, "P P"]:
@@ -105,7 +108,7 @@ def known_variance(context: Context, added: Array = 0.0) -> Formula:
 
     def formula(target: Target, weights: Weights) -> Array:
         overlap = _overlap(fit, fit.blocks, target, weights, weights.a @ to_w)
-        return _own_variance(context, target, weights) + weights.a @ shared @ weights.a - 2 * overlap
+        return _own_variance(context, weights) + weights.a @ shared @ weights.a - 2 * overlap
 
     return formula
 
@@ -125,7 +128,7 @@ def bayes(context: Context) -> Formula:
 
     def formula(target: Target, _: Weights) -> Array:
         weights = plain.weights(target)
-        return _own_variance(plain, target, weights) + weights.a @ plain.fit.inverse @ weights.a
+        return _own_variance(plain, weights) + weights.a @ plain.fit.inverse @ weights.a
 
     return formula
 
@@ -133,13 +136,13 @@ def bayes(context: Context) -> Formula:
 def first_order(context: Context) -> Formula:
     """The paper's formula, gathered: d'(Ω − ΩU'Σ⁻¹UΩ)d + a'Var(θ~)a − 2a'Δ1U(Ω − Ω*)e."""
     fit, plain = context.fit, _unsmoothed(context)
-    shared, unpenalised = _theta_covariance(fit), inverse_cholesky(block_sum(plain.own.W, plain.own.W))
+    shared, unpenalised = _theta_covariance(fit), inverse_cholesky(plain.own.gram())
 
     def formula(target: Target, weights: Weights) -> Array:
         a = weights.a
         overlap = _overlap(fit, fit.blocks, target, weights, fit.inverse @ a)
         overlap -= _overlap(fit, plain.own, target, weights, unpenalised @ a @ unpenalised)
-        return _own_variance(plain, target, plain.weights(target)) + a @ shared @ a - 2 * overlap
+        return _own_variance(plain, plain.weights(target)) + a @ shared @ a - 2 * overlap
 
     return formula
 
@@ -164,10 +167,14 @@ def variance_error(context: Context) -> Formula:
     variances, sensitivity, excess = context.inner.variances, context.inner.sensitivity, context.fit.excess
     relative = (sensitivity.directions.noise / variances.noise)[:, None, None, None]
     gamma = context.star_directions() - relative * shrink(context.model, variances)
-    Z = context.own.U.mT @ context.own.U
-    Z = Z if excess is None else Z + Z @ excess @ Z
     pairs = jnp.tensordot(gamma, jnp.tensordot(sensitivity.covariance, gamma, 1), (0, 0))
-    forms = jnp.einsum("kablcd,nkblc->nkald", pairs, Z.reshape(len(Z), *gamma.shape[1:3] * 2)).reshape(Z.shape)
+
+    def form(blocks: Whitened) -> Float[Array, "block r r"]:
+        Z = (U := blocks.U).mT @ U
+        Z = Z if excess is None else Z + Z @ excess @ Z
+        return jnp.einsum("kablcd,nkblc->nkald", pairs, Z.reshape(len(Z), *gamma.shape[1:3] * 2)).reshape(Z.shape)
+
+    forms = map_blocks(form, context.own)
     return lambda target, weights: jnp.sum(combine(weights.e, take(forms, target.block)) * weights.e)
 
 
@@ -180,10 +187,16 @@ def second_order(context: Context) -> Formula:
 
 def degrees_of_freedom(context: Context) -> Callable[[Target], Array]:
     """Satterthwaite's 2v²/(∇v'V∇v) with v = l'H⁻¹l for a target with d = 0, and infinity for any other."""
-    (root, U, W), sensitivity, stars = (context.fit.blocks, context.inner.sensitivity, context.star_directions())
-    R = (U.mT @ W).reshape(len(U), *stars.shape[1:3], -1)
-    falls = jnp.einsum("gkab,kapbq->gpq", stars, jnp.einsum("nkap,nkbq->kapbq", R, R))  # −∂H/∂σ
-    falls += sensitivity.directions.noise[:, None, None] * block_sum(root.mT @ W, root.mT @ W)
+    sensitivity, stars = context.inner.sensitivity, context.star_directions()
+
+    def sums(blocks: Whitened) -> tuple[Array, Array]:
+        weighted = blocks.root.mT @ blocks.W
+        R = (blocks.raw_U.mT @ weighted).reshape(len(weighted), *stars.shape[1:3], -1)
+        return block_sum(weighted, weighted), jnp.einsum("nkap,nkbq->kapbq", R, R)
+
+    in_noise, in_omega = sum_blocks(sums, context.fit.blocks)
+    falls = jnp.einsum("gkab,kapbq->gpq", stars, in_omega)  # −∂H/∂σ
+    falls += sensitivity.directions.noise[:, None, None] * in_noise
 
     def formula(target: Target) -> Array:
         w = context.fit.inverse @ target.l

@@ -15,6 +15,8 @@ from jfmm.core.solution import Status
 
 TOLERANCE = 1e-10  # on the decrement g'H⁻¹g, which is twice the decrease still to come
 NEAR = 30.0  # a decrement below which the Hessian is a good guide
+SETTLED = 0.05
+FALL = 4.0
 LONGEST_STEP = 4.0
 
 
@@ -25,6 +27,22 @@ class Local(NamedTuple):
     gradient: Float[Array, " g"]
     hessian: Float[Array, "g g"]  # an approximation will do
     rounding: Float[Array, ""]  # how far off the value may be
+
+
+class Evaluation(NamedTuple):
+    """A `Local` whose Hessian is computed only if it is wanted."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " g"]
+    hessian: Callable[[], Array]
+    rounding: Float[Array, ""]
+    leap: Callable[[Array], Array] | None = None  # from Newton's next point to one that should be better
+
+    def local(self, hessian: Float[Array, "g g"]) -> Local:
+        return Local(self.value, self.gradient, hessian, self.rounding)
+
+
+Objective = Callable[[Array, Array], Evaluation]
 
 
 class Outcome(NamedTuple):
@@ -39,6 +57,8 @@ class NewtonState(NamedTuple):
     correction: Float[Array, "g g"]  # what the gradients have shown the approximate Hessian to lack
     damping: Float[Array, ""]
     decrement: Float[Array, ""]
+    settled: Array  # whether the minimum is so close that the last Hessian will do
+    failures: Array
 
 
 def newton() -> optax.GradientTransformationExtraArgs:
@@ -46,7 +66,8 @@ def newton() -> optax.GradientTransformationExtraArgs:
 
     def init(x: Array) -> NewtonState:
         zeros, infinity = jnp.zeros((len(x), len(x))), jnp.array(jnp.inf)
-        return NewtonState(x, Local(infinity, zeros[0], zeros, jnp.zeros(())), zeros, jnp.array(2.0), infinity)
+        best = Local(infinity, zeros[0], zeros, jnp.zeros(()))
+        return NewtonState(x, best, zeros, jnp.array(2.0), infinity, jnp.array(False), jnp.array(0))
 
     def update(gradient: Array, state: NewtonState, x: Array, *, local: Local, **_: Any) -> tuple[Array, Any]:
         better = (local.value <= state.best.value + local.rounding) & jnp.isfinite(local.hessian @ gradient).all()
@@ -55,7 +76,10 @@ def newton() -> optax.GradientTransformationExtraArgs:
         damping = jnp.where(better, state.damping / 10, jnp.maximum(state.damping * 10, 0.3))
         step, damping, decrement = _damped_step(best, correction, damping, jnp.minimum(state.decrement, 0.03))
         step /= jnp.maximum(1.0, jnp.abs(step).max() / LONGEST_STEP)
-        return base + step - x, NewtonState(base, best, correction, damping, decrement)
+        settled = better & (decrement < jnp.minimum(SETTLED, state.decrement / FALL))
+        return base + step - x, NewtonState(
+            base, best, correction, damping, decrement, settled, state.failures + ~better
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -92,9 +116,18 @@ def _damped_step(local: Local, correction: Array, damping: Array, least: Array) 
     return step, damping, jnp.sum(half**2) * (1 + damping)
 
 
-def minimize(
-    objective: Callable[[Array, Array], Local], start: Array, optimizer: Any = None, max_steps: int | None = None
-) -> Outcome:
+def _newton_step(found: Evaluation, old: NewtonState, x: Array) -> tuple[Array, NewtonState]:
+    leap = found.leap
+    hessian = found.hessian() if leap else lax.cond(old.settled, lambda: old.best.hessian, found.hessian)
+    update, new = newton().update(found.gradient, old, x, local=found.local(hessian))
+    if leap is None:
+        return update, new
+    # Leaps are not damped, so after a few failures Newton goes on alone.
+    promising = (new.failures == old.failures) & (new.failures < 3)
+    return lax.cond(promising, lambda: leap(x + update) - x, lambda: update), new
+
+
+def minimize(objective: Objective, start: Array, optimizer: Any = None, max_steps: int | None = None) -> Outcome:
     """Minimise `objective(x, near)` in one compiled loop. `near` says that the minimum is close."""
     transformation = newton() if optimizer is None else optax.with_extra_args_support(optimizer)
     limit = max_steps or (500 if optimizer is None else 5000)
@@ -102,12 +135,12 @@ def minimize(
     def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
         (x, _, steps), state = carry
         if optimizer is None:
-            local = objective(x, state.decrement < NEAR)
-            update, state = transformation.update(local.gradient, state, x, local=local)
+            update, state = _newton_step(objective(x, state.decrement < NEAR), state, x)
             local, decrement, fallback, stalled = state.best, state.decrement, state.x, state.damping > 1e12
             answer = x + update
         else:
-            local = objective(x, True)
+            found = objective(x, True)
+            local = found.local(found.hessian())
             update, state = transformation.update(
                 local.gradient, state, x, value=local.value, grad=local.gradient, value_fn=value
             )
@@ -138,9 +171,9 @@ def find_root(
 ) -> Outcome:
     """Solve equations of about unit variance, by minimising their sum of squares."""
 
-    def objective(x: Array, near: Array) -> Local:
+    def objective(x: Array, near: Array) -> Evaluation:
         jacobian, residual = jax.jacfwd(lambda x: (equations(x),) * 2, has_aux=True)(x)
-        return Local(residual @ residual / 2, residual @ jacobian, jacobian.T @ jacobian, jnp.zeros(()))
+        return Evaluation(residual @ residual / 2, residual @ jacobian, lambda: jacobian.T @ jacobian, jnp.zeros(()))
 
     outcome = minimize(objective, start, optimizer, max_steps)
     missed = ~(jnp.sum(equations(outcome.x) ** 2) < 1e3 * TOLERANCE) & (outcome.status != Status.MAX_STEPS)

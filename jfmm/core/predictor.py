@@ -108,12 +108,12 @@ def _predict(options: Options, shared: tuple[Model, Targets], inner: Inner) -> t
         )
         fitted = jnp.where(targets._block < 0, -1, history.fitted[targets._block])
     context = mse.Context(model, inner, fit, own, theta, options.corrected)
-    y, theta, formula = own.apply(y), context.correction @ theta, FORMULAS[options.mse](context)
+    theta, formula = context.correction @ theta, FORMULAS[options.mse](context)
     degrees = mse.degrees_of_freedom(context) if targets._has_population else lambda target: None
 
     def one(target: mse.Target) -> tuple[Array, Array, Array | None]:
         weights = context.weights(target)
-        estimate = target.l @ inner.line + weights.a @ theta + jnp.sum(weights.s * mse.take(y, target.block))
+        estimate = target.l @ inner.line + weights.a @ theta + jnp.sum(weights.raw_s * mse.take(y, target.block))
         return estimate, jnp.maximum(formula(target, weights), 0.0), degrees(target)
 
     each = mse.Target(targets._fixed, targets._random, targets._block, fitted)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +10,15 @@ from jaxtyping import Float
 
 from jfmm.core.arrays import Array
 from jfmm.core.compress import Response
-from jfmm.core.covariance import RIDGE, Covariance
+from jfmm.core.covariance import BUILT_IN, RIDGE, Covariance
 from jfmm.core.linalg import diagonal, join_diagonal, pseudo_inverse
 from jfmm.core.model import Components, Model, Variances
-from jfmm.core.optimize import Local
+from jfmm.core.optimize import Evaluation, minimize
 from jfmm.core.reml import Deviance, deviance
 from jfmm.core.solution import Sensitivity
 
 NOISE_FLOOR = 1e-10
+LEAP_BLOCKS = 16_384  # with fewer, leaps take longer to compile than they save
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,8 +56,12 @@ class Problem:
 
     def components(self, sigma: Array) -> Components:
         """σ² and Ω."""
-        omega = [self.covariance._omega(curve, self.model.basis) for curve in self._curves(sigma)]
-        return Components(NOISE_FLOOR + jnp.exp(sigma[0]), jnp.stack(omega))
+        noise, factors = self._factors(sigma)
+        return Components(noise, factors @ factors.mT)
+
+    def _factors(self, sigma: Array) -> tuple[Array, Float[Array, "q L m"]]:
+        factors = [self.covariance._factor(curve, self.model.basis) for curve in self._curves(sigma)]
+        return NOISE_FLOOR + jnp.exp(sigma[0]), jnp.stack(factors)
 
     def penalty(self, sigma: Array) -> Float[Array, ""]:
         return sum(self.covariance._penalty(curve, self.model.basis) for curve in self._curves(sigma))
@@ -77,12 +83,19 @@ class Problem:
 
     def differentiate(self, sigma: Array, gradient: Components) -> tuple[Components, Array, Array]:
         """The derivatives of σ² and Ω, their Hessian weighted by `gradient`, and the penalty's Hessian."""
+        factors = self._factors(sigma)[1]
+        pulled = gradient.noise, 2 * gradient.omega @ factors
 
-        def first(sigma: Array) -> tuple[Components, Array, Array]:
-            components, pull_back = jax.vjp(self.components, sigma)
-            return components, pull_back(gradient)[0], jax.grad(self.penalty)(sigma)
+        def first(sigma: Array) -> tuple[Any, Array, Array]:
+            values, pull_back = jax.vjp(self._factors, sigma)
+            return values, pull_back(pulled)[0], jax.grad(self.penalty)(sigma)
 
-        return jax.vmap(lambda direction: jax.jvp(first, (sigma,), (direction,))[1])(jnp.eye(len(sigma)))
+        slopes = jax.vmap(lambda direction: jax.jvp(first, (sigma,), (direction,))[1])
+        (noise, moves), bend, of_penalty = slopes(jnp.eye(len(sigma)))
+        # The product FF' is differentiated by hand, which takes three matrix products in place of nine.
+        half = jnp.einsum("gqam,qbm->gqab", moves, factors)
+        bend += 2 * jnp.einsum("gqam,hqam->gh", jnp.einsum("qab,gqbm->gqam", gradient.omega, moves), moves)
+        return Components(noise, half + half.mT), bend, of_penalty
 
     def smoothing_gradient(self, log_lam: Array, point: Deviance) -> Array:
         return point.smoothing_gradient() + 2 * RIDGE * log_lam if self.lam is None else log_lam
@@ -96,19 +109,59 @@ class Problem:
         """The error in the deviance, which grows as the noise vanishes."""
         return self.model.n_rows * (1e-13 + 1e-15 / point.variances.noise)
 
-    def objective(self, x: Array, near: Array) -> Local:
+    def hessian(self, sigma: Array, gradient: Components, curvature: Array, near: Array) -> Float[Array, "g g"]:
+        """A gradient and a curvature in σ² and Ω as a Hessian in σ, with the penalty's added."""
+        directions, bend, of_penalty = self.differentiate(sigma, gradient)
+        return along(directions, curvature) + jnp.where(near, bend, 0.0) + of_penalty
+
+    def objective(self, x: Array, near: Array) -> Evaluation:
         """The penalised deviance."""
         (sigma, log_lam), point = self.split(x), self.deviance(self.variances(x))
         gradient = point.gradient()
-        directions, bend, of_penalty = self.differentiate(sigma, gradient)
-        in_sigma = point.curvature(directions, jnp.where(near, 2.0, 0.5)) + jnp.where(near, bend, 0.0) + of_penalty
-        in_lam = self.smoothing_curvature(point, jnp.where(near, 2.0, 0.75))  # it has farther to go
-        return Local(
+        leaps = len(self.model.U) > LEAP_BLOCKS and self.covariance is BUILT_IN["shrunk"]
+        # Far from the minimum, a leap lands best with the expected information.
+        curvature = point.curvature(jnp.where(near, 2.0, 0.0)) if leaps else None
+
+        def hessian() -> Array:
+            in_omega = curvature if leaps else point.curvature(jnp.where(near, 2.0, 0.5))
+            in_lam = self.smoothing_curvature(point, jnp.where(near, 2.0, 0.75))  # it has farther to go
+            return join_diagonal(self.hessian(sigma, gradient, in_omega, near), in_lam)
+
+        def leap(newton: Array) -> Array:
+            return jnp.concatenate([self.leap(sigma, gradient, curvature), self.split(newton)[1]])
+
+        return Evaluation(
             point.value + self.penalty(sigma) + RIDGE * log_lam @ log_lam,
             jnp.concatenate([self.pull_back(sigma, gradient), self.smoothing_gradient(log_lam, point)]),
-            join_diagonal(in_sigma, in_lam),
+            hessian,
             self.rounding(point),
+            leap if leaps else None,
         )
+
+    def leap(self, start: Array, gradient: Components, curvature: Array) -> Float[Array, " g"]:
+        """The σ that minimises the penalty plus the deviance's quadratic expansion in σ² and Ω.
+
+        Many σ give the same Ω, so with many subjects the deviance has narrow, curved valleys in σ. This
+        follows them without a pass over the data.
+        """
+        origin, unpack = jax.vjp(Components.packed, self.components(start))
+        slope = gradient.packed_gradient()
+
+        def objective(sigma: Array, near: Array) -> Evaluation:
+            move = self.components(sigma).packed() - origin
+            noise, lower = unpack(slope + curvature @ move)[0]
+            moved = Components(noise, (lower + lower.mT) / 2)
+            value = (slope + curvature @ move / 2) @ move + self.penalty(sigma)
+            hessian = functools.partial(self.hessian, sigma, moved, curvature, near)
+            return Evaluation(value, self.pull_back(sigma, moved), hessian, 1e-13 * self.model.n_rows)
+
+        return minimize(objective, start, max_steps=200).x
+
+
+def along(directions: Components, curvature: Float[Array, "entry entry"]) -> Float[Array, "g g"]:
+    """A curvature in σ² and Ω, along each pair of directions."""
+    packed = directions.packed()
+    return packed @ curvature @ packed.T
 
 
 def information_floor(information: Float[Array, "g g"]) -> Float[Array, " g"]:
@@ -126,5 +179,5 @@ def multiplier_sensitivity(point: Deviance) -> Sensitivity:
     noise, omega, lam, _ = point.variances
     unit = jnp.eye(1 + len(omega))
     directions = Components(unit[0] * noise, unit[:, 1:, None, None] * omega)
-    covariance = covariance_of(point.curvature(directions, 0.0))
+    covariance = covariance_of(along(directions, point.curvature(0.0)))
     return Sensitivity(directions, covariance, jnp.zeros((len(lam), len(lam))), jnp.zeros_like(unit))

@@ -15,10 +15,10 @@ from jfmm.core.linalg import (
     kronecker_sum,
     log_det,
     outer,
-    pair_traces,
     sum_blocks,
+    trace_form,
 )
-from jfmm.core.marginal import Marginal, marginal
+from jfmm.core.marginal import Marginal, Whitened, marginal
 from jfmm.core.model import Components, Model, Variances
 
 
@@ -43,18 +43,20 @@ class Deviance(NamedTuple):
         """In σ² and Ω. The latter is Σ_i (Z_i − C_i), with Z_i = U_i'Σ_i⁻¹U_i and C_i = E(u_iu_i' | Y)."""
         noise, q = self.variances.noise, len(self.variances.omega)
 
-        def sums(root: Array, U: Array, residual: Array, leverage: Array) -> tuple[Array, Array]:
+        def sums(blocks: Whitened, residual: Array, leverage: Array) -> tuple[Array, Array]:
+            root, U = blocks.root, blocks.U
             gap = jnp.eye(U.shape[1]) - outer(residual) - leverage
             return jnp.sum(gap * (root @ root.mT)), diagonal_blocks(block_sum(U, gap @ U), q)
 
         in_noise, in_omega = self._sum(sums)
         return Components(in_noise + (self.model.spare_rows - self.rest / noise) / noise, in_omega)
 
-    def curvature(self, directions: Components, share: Array) -> Float[Array, "g g"]:
-        """Along directions in σ² and Ω. In Ω it is Σ_i Z_i ⊗ Z_i at share 0, and Σ_i (2C_i − Z_i) ⊗ Z_i at 2."""
-        noise, q = self.variances.noise, len(self.variances.omega)
+    def curvature(self, share: Array) -> Float[Array, "entry entry"]:
+        """In the packed σ² and Ω. In Ω it is Σ_i Z_i ⊗ Z_i at share 0, and Σ_i (2C_i − Z_i) ⊗ Z_i at 2."""
+        noise, (q, size, _) = self.variances.noise, self.variances.omega.shape
 
-        def sums(root: Array, U: Array, residual: Array, leverage: Array) -> tuple[Array, Array, Array]:
+        def sums(blocks: Whitened, residual: Array, leverage: Array) -> tuple[Array, Array, Array]:
+            root, U = blocks.root, blocks.U
             weight = (1 - share) * jnp.eye(U.shape[1]) + share * outer(residual)
             weight += jnp.where(share > 1, share, 0.0) * leverage
             precision, weighted = root @ root.mT, weight @ U
@@ -63,11 +65,11 @@ class Deviance(NamedTuple):
 
         in_noise, mixed, in_omega = self._sum(sums)
         in_noise += ((1 - share) * self.model.spare_rows + share * self.rest / noise) / noise**2
-        half = jnp.outer(directions.dot(Components(in_noise / 2, mixed)), directions.noise)
-        return pair_traces(directions.omega, in_omega) + half + half.T
+        first = Components(in_noise, (mixed + mixed.mT) / 2).packed_gradient()
+        return jnp.block([[first], [first[1:, None], trace_form(in_omega, size)]])
 
     def _sum(self, function: Callable[..., Any]) -> Any:
-        return sum_blocks(function, self.marginal.blocks.root, self.marginal.blocks.U, self.residual, self.leverage)
+        return sum_blocks(function, self.marginal.blocks, self.residual, self.leverage)
 
     def smoothing_gradient(self) -> Float[Array, " p"]:
         """In log λ."""

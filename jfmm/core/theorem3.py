@@ -37,7 +37,7 @@ def conditioning(context: Context) -> Float[Array, ""]:
 
 def _slopes(context: Context) -> Float[Array, "g block row row"]:
     """∂Σ*/∂σ."""
-    root, U, _ = context.fit.blocks
+    root, U = context.fit.blocks.root, context.fit.blocks.U
     in_omega = U @ block_diagonal(context.star_directions())[:, None] @ U.mT
     return in_omega + context.inner.sensitivity.directions.noise[:, None, None, None] * (root @ root.mT)
 
@@ -59,7 +59,7 @@ def theorem3(context: Context) -> Formula:
     T1 = 2 tr((AΣ)²) + tr²(AΣ), T2 = tr(K'ΣK Σ_w), and T3 = 4 Σ_jl k_j'Σ(G_jΣG_l + G_lΣG_j)Σk_l.
     """
     fit, leading, slopes = context.fit, first_order(context), _slopes(context)
-    (_, U, W), X, covariance, S = fit.blocks, fit.hat_factor, fit.true_covariance(), context.shrinkage
+    U, W, X, covariance, S = fit.blocks.U, fit.blocks.W, fit.hat_factor, fit.true_covariance(), context.shrinkage
     inverse_D, Sigma_w = jnp.linalg.inv(jacobian(context)), score_covariance(context)
     stars = block_diagonal(context.star_directions())
 
