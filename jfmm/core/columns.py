@@ -24,10 +24,12 @@ class Columns(NamedTuple):
     z_scale: Float[Array, " q"]
     kept: Int[Array, " P"]  # a constant term keeps only its first column
 
+    def scaled(self, x: Float[Array, "rows p"]) -> Float[Array, "rows p"]:
+        return (x - (x @ self.intercept)[:, None] * self.origin) / self.x_scale
+
     def fixed(self, time: Array, x: Array, derivative: int = 0) -> Float[Array, "rows P"]:
         def rows(time: Array, x: Array) -> Array:
-            x = (x - (x @ self.intercept)[:, None] * self.origin) / self.x_scale
-            W = row_products(x, self.fixed_basis(time, derivative) @ self.fixed_rotation)
+            W = row_products(self.scaled(x), self.fixed_basis(time, derivative) @ self.fixed_rotation)
             return W if len(self.kept) == W.shape[1] else namespace(W).asarray(W)[:, self.kept]
 
         return map_rows(rows, time, x)

@@ -26,6 +26,13 @@ class Response(NamedTuple):
     rest: Float[Array, "*replicate"]  # the sum of squares that lies in no block
 
 
+class Factors(NamedTuple):
+    """The subjects' blocks of W as x_i' ⊗ B_i, for covariates that never change within a subject."""
+
+    x: Float[Array, "block p"]  # zero in the extra blocks, which have no such form
+    B: Float[Array, "block row size"]
+
+
 class Compression(NamedTuple):
     """The rotation from rows to blocks."""
 
@@ -123,3 +130,10 @@ def compress(
         block_W[len(counts) :] = extra.reshape(extra_blocks, k, -1)
     compression = Compression(order, subject[order], starts, root_weights, within, between)
     return compression, block_U, block_W
+
+
+def factorise(W: Float[Array, "block row P"], x: Float[Array, "subject p"]) -> Factors:
+    x = resize(x, len(W))
+    squares = np.sum(x**2, axis=1, keepdims=True)
+    weights = x / np.where(squares > 0, squares, 1.0)
+    return Factors(x, np.einsum("np,nkps->nks", weights, W.reshape(*W.shape[:2], x.shape[1], -1)))

@@ -90,7 +90,7 @@ def _shrunk_factor(sigma: Array, basis: Spline) -> Array:
     """ΛK, from σ = (f0, …, f3, log of the decay, the free entries of K with the diagonal as logarithms)."""
     rows, columns = _free_entries(basis)
     K = _fill(sigma[-len(rows) :], rows, columns)
-    K = jnp.where(np.eye(*K.shape, dtype=bool), jnp.exp(K), K)
+    K = jnp.where(np.eye(*K.shape) == 1, jnp.exp(K), K)
     return _spectrum(_spread(sigma, basis), jnp.exp(sigma[-len(rows) - 1]), K, basis)
 
 

@@ -12,7 +12,7 @@ from jfmm.core import batch, checks
 from jfmm.core.arrays import STATIC, Array, as_floats, is_traced, namespace, one_blas_thread, require_float64, resize
 from jfmm.core.basis import BSpline, distinct_times
 from jfmm.core.columns import Columns, inner_columns
-from jfmm.core.compress import Compression, Response, compress
+from jfmm.core.compress import Compression, Response, compress, factorise
 from jfmm.core.linalg import MANY_BLOCKS, block_sum
 from jfmm.core.model import Model
 from jfmm.core.targets import History, Targets
@@ -112,7 +112,13 @@ class Design:
         line_inverse[np.ix_(lines, lines)] = np.linalg.inv(gram[np.ix_(lines, lines)])
 
         is_subject = (np.arange(len(U)) < len(counts)).astype(float)
-        model = Model(U, W, is_subject, np.float64(rows), roughness, line_inverse, inner_basis, units)
+        first = x[compression.order[compression.starts]]
+        factors_pay = x.shape[1] > 1 and not len(constant) and fixed_basis.size <= U.shape[1] * x.shape[1] * 3
+        factors = factorise(W, columns.scaled(first)) if factors_pay and np.array_equal(x, first[codes]) else None
+        extra_gram = block_sum(W[len(counts) :], W[len(counts) :])
+        model = Model(
+            U, W, factors, extra_gram, is_subject, np.float64(rows), roughness, line_inverse, inner_basis, units
+        )
         return cls(tuple(index), columns, compression, model, not checks.null_space(gram).size)
 
     @property

@@ -42,7 +42,7 @@ def random_moment(model: Model, response: Response, fit: Marginal, with_theta: b
     U, star = fit.blocks.U, fit.omega_star
     gap = outer(fit.regress(response.blocks)[1]) - jnp.eye(U.shape[1])
     if with_theta:
-        gap += fit.leverage()
+        gap += fit.leverage(model)[0]
     total = model.is_subject.sum() * star + star @ block_sum(U, gap @ U) @ star
     return diagonal_blocks((total + total.T) / 2, len(model.units.eta))
 

@@ -122,6 +122,16 @@ def weighted_sum(weights: Float[Array, "block k"], rows: Float[Array, "block k m
     return sum_blocks(lambda weights, rows: (weights[:, None] @ rows).sum(axis=(0, 1)), weights, rows)
 
 
+def factored_gram(x: Float[Array, "block p"], B: Float[Array, "block k s"]) -> Float[Array, "P P"]:
+    """Σ_i W_i'W_i for W_i = x_i' ⊗ B_i, which is Σ_i x_ix_i' ⊗ B_i'B_i."""
+    return jnp.einsum("nab,ncd->acbd", outer(x), B.mT @ B).reshape(x.shape[1] * B.shape[2], -1)
+
+
+def factored_forms(x: Float[Array, "block p"], B: Float[Array, "block k s"], matrix: Float[Array, "P P"]) -> Array:
+    """Each W_i M W_i' for W_i = x_i' ⊗ B_i."""
+    return B @ jnp.einsum("nab,acbd->ncd", outer(x), matrix.reshape(2 * (x.shape[1], B.shape[2]))) @ B.mT
+
+
 def block_diagonal(blocks: Float[Array, "*batch q L L"]) -> Float[Array, "*batch r r"]:
     *batch, q, size, _ = blocks.shape
     spread = blocks[..., :, :, None, :] * jnp.eye(q)[:, None, :, None]

@@ -6,7 +6,17 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jfmm.core.arrays import Array
-from jfmm.core.linalg import block_diagonal, block_sum, diagonal, inverse_cholesky, map_blocks, sum_blocks, weighted_sum
+from jfmm.core.linalg import (
+    block_diagonal,
+    block_sum,
+    diagonal,
+    factored_forms,
+    factored_gram,
+    inverse_cholesky,
+    map_blocks,
+    sum_blocks,
+    weighted_sum,
+)
 from jfmm.core.model import Model, Variances
 
 
@@ -36,10 +46,6 @@ class Whitened(NamedTuple):
         """T'y."""
         return (y[:, None] @ self.root)[:, 0]
 
-    def gram(self) -> Float[Array, "P P"]:
-        """W'Σ*⁻¹W."""
-        return sum_blocks(lambda blocks: block_sum(W := blocks.W, W), self)
-
 
 class Marginal(NamedTuple):
     """H = W'Σ*⁻¹W + Δβ, and what it is made of."""
@@ -60,9 +66,13 @@ class Marginal(NamedTuple):
         """X = TWC', such that P = T'(I − XX')T."""
         return self.blocks.W @ self.root.T
 
-    def leverage(self) -> Float[Array, "block row row"]:
-        """The diagonal blocks of XX'."""
-        return map_blocks(lambda blocks: (X := blocks.W @ self.root.T) @ X.mT, self.blocks)
+    def leverage(self, model: Model) -> tuple[Float[Array, "block row row"], Float[Array, ""]]:
+        """The diagonal blocks of XX'. Those of extra blocks may be zero instead, and then σ² × their trace follows."""
+        if model.factors is None:
+            return map_blocks(lambda blocks: (X := blocks.W @ self.root.T) @ X.mT, self.blocks), jnp.zeros(())
+        inverse = self.inverse
+        own = map_blocks(lambda root, x, B: factored_forms(x, root @ B, inverse), self.blocks.root, *model.factors)
+        return own, jnp.sum(inverse * model.extra_gram, axis=0).sum()
 
     def regress(self, y: Float[Array, "block row"]) -> tuple[Float[Array, " P"], Float[Array, "block row"]]:
         """θ~, and the whitened residual T(y − Wθ~)."""
@@ -97,10 +107,18 @@ def whiten(U: Array, W: Array, noise: Array, omega_star: Float[Array, "r r"]) ->
     return Whitened(root, U, W)
 
 
+def _gram(model: Model, blocks: Whitened, noise: Array) -> Float[Array, "P P"]:
+    """W'Σ*⁻¹W."""
+    if model.factors is None:
+        return sum_blocks(lambda blocks: block_sum(W := blocks.W, W), blocks)
+    own = sum_blocks(lambda root, x, B: factored_gram(x, root @ B), blocks.root, *model.factors)
+    return own + model.extra_gram / noise
+
+
 def marginal(model: Model, variances: Variances) -> Marginal:
     omega_star = block_diagonal(shrink(model, variances))
     excess = None if variances.eta is None else block_diagonal(variances.omega) - omega_star
     blocks = whiten(model.U, model.W, variances.noise, omega_star)
     penalty = variances.lam @ model.roughness
-    root = inverse_cholesky(blocks.gram() + penalty * jnp.eye(len(penalty)))
+    root = inverse_cholesky(_gram(model, blocks, variances.noise) + penalty * jnp.eye(len(penalty)))
     return Marginal(blocks, omega_star, excess, penalty, root)

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jfmm.core.arrays import Array, as_floats, is_traced, namespace, resize
 from jfmm.core.basis import Spline
-from jfmm.core.compress import Response
+from jfmm.core.compress import Factors, Response
 from jfmm.core.linalg import lower_triangle, transform, weighted_sum
 
 
@@ -93,6 +93,8 @@ class Model(NamedTuple):
 
     U: Float[Array, "block row r"]
     W: Float[Array, "block row P"]
+    factors: Factors | None  # of W, where it has them and they save work
+    extra_gram: Float[Array, "P P"]  # W'W in the extra blocks
     is_subject: Float[Array, " block"]
     n_rows: Float[Array, ""]
     roughness: Float[Array, "p P"]  # row k is the diagonal of Δ in curve k, and zero elsewhere
@@ -111,8 +113,8 @@ class Model(NamedTuple):
         return (self.roughness > 0).astype(float)
 
     def padded(self, blocks: int) -> Self:
-        U, W, is_subject = (resize(array, blocks) for array in (self.U, self.W, self.is_subject))
-        return self._replace(U=U, W=W, is_subject=is_subject)
+        each = {name: getattr(self, name) for name in ("U", "W", "factors", "is_subject")}
+        return self._replace(**jax.tree.map(lambda array: resize(array, blocks), each))
 
     def detrend(self, response: Response) -> tuple[Response, Float[Array, " P"]]:
         """The response less its least-squares straight lines, so that an offset costs no digits."""

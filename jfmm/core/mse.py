@@ -136,7 +136,7 @@ def bayes(context: Context) -> Formula:
 def first_order(context: Context) -> Formula:
     """The paper's formula, gathered: d'(Ω − ΩU'Σ⁻¹UΩ)d + a'Var(θ~)a − 2a'Δ1U(Ω − Ω*)e."""
     fit, plain = context.fit, _unsmoothed(context)
-    shared, unpenalised = _theta_covariance(fit), inverse_cholesky(plain.own.gram())
+    shared, unpenalised = _theta_covariance(fit), inverse_cholesky(block_sum(plain.own.W, plain.own.W))
 
     def formula(target: Target, weights: Weights) -> Array:
         a = weights.a

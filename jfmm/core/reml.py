@@ -38,6 +38,7 @@ class Deviance(NamedTuple):
     theta: Float[Array, " P"]
     residual: Float[Array, "block row"]  # whitened
     leverage: Float[Array, "block row row"]  # the diagonal blocks of the whitened hat matrix
+    spare_leverage: Float[Array, ""]  # σ² times the part of its trace that they leave out
 
     def gradient(self) -> Components:
         """In σ² and Ω. The latter is Σ_i (Z_i − C_i), with Z_i = U_i'Σ_i⁻¹U_i and C_i = E(u_iu_i' | Y)."""
@@ -49,7 +50,9 @@ class Deviance(NamedTuple):
             return jnp.sum(gap * (root @ root.mT)), diagonal_blocks(block_sum(U, gap @ U), q)
 
         in_noise, in_omega = self._sum(sums)
-        return Components(in_noise + (self.model.spare_rows - self.rest / noise) / noise, in_omega)
+        return Components(
+            in_noise + (self.model.spare_rows - (self.rest + self.spare_leverage) / noise) / noise, in_omega
+        )
 
     def curvature(self, share: Array) -> Float[Array, "entry entry"]:
         """In the packed σ² and Ω. In Ω it is Σ_i Z_i ⊗ Z_i at share 0, and Σ_i (2C_i − Z_i) ⊗ Z_i at 2."""
@@ -64,7 +67,8 @@ class Deviance(NamedTuple):
             return jnp.sum(weight @ precision * precision), mixed, kronecker_sum(U.mT @ weighted, U.mT @ U, q)
 
         in_noise, mixed, in_omega = self._sum(sums)
-        in_noise += ((1 - share) * self.model.spare_rows + share * self.rest / noise) / noise**2
+        spare = self.rest + jnp.where(share > 1, self.spare_leverage, 0.0)
+        in_noise += ((1 - share) * self.model.spare_rows + share * spare / noise) / noise**2
         first = Components(in_noise, (mixed + mixed.mT) / 2).packed_gradient()
         return jnp.block([[first], [first[1:, None], trace_form(in_omega, size)]])
 
@@ -92,9 +96,9 @@ def deviance(model: Model, response: Response, variances: Variances, restricted:
     theta, residual = fit.regress(response.blocks)
     value = log_det(fit.blocks.root) + model.spare_rows * jnp.log(variances.noise)
     value += jnp.sum(residual**2) + response.rest / variances.noise + fit.penalty @ theta**2
-    leverage = jnp.zeros_like(fit.blocks.root)
+    leverage = jnp.zeros_like(fit.blocks.root), jnp.zeros(())
     if restricted:
         log_lam = jnp.log(jnp.where(variances.lam > 0, variances.lam, 1.0))
         value += log_det(fit.root) - model.penalised.sum(axis=1) @ log_lam
-        leverage = fit.leverage()
-    return Deviance(value, model, variances, response.rest, fit, theta, residual, leverage)
+        leverage = fit.leverage(model)
+    return Deviance(value, model, variances, response.rest, fit, theta, residual, *leverage)
