@@ -11,8 +11,21 @@ import numpy as np
 from jfmm._files import read_archive, write_archive
 from jfmm.core import checks
 from jfmm.core.arrays import Array
+from jfmm.study._metrics import MEANS
 
 FORMAT, VERSION = "jfmm checkpoint", 1
+
+
+def _same_fit(saved: Array, scores: Array) -> bool:
+    """Another release or machine stops Newton elsewhere within its tolerance, so the last digits are free.
+
+    σ̂ tells apart the data and the models, and the squared error the targets. The header names the other options.
+    """
+    columns = {1 + MEANS.index("sigma"): 1e-4, 1 + MEANS.index("true_mse"): 1e-2}
+    return saved.shape == scores.shape and all(
+        np.allclose(saved[..., column], scores[..., column], tolerance, 0, True)
+        for column, tolerance in columns.items()
+    )
 
 
 class Checkpoint(NamedTuple):
@@ -34,9 +47,7 @@ class Checkpoint(NamedTuple):
             return None
         header, arrays = read_archive(path, FORMAT, VERSION)
         differing = [name for name, value in self.settings.items() if header["settings"].get(name) != value]
-        if not differing and not (
-            arrays["first"].shape == self.first.shape and np.allclose(arrays["first"], self.first, 1e-7, 0, True)
-        ):
+        if not differing and not _same_fit(arrays["first"], self.first):
             differing = ["scenario or estimators"]
         if differing or header["done"] > replicates:
             raise ValueError(

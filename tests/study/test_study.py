@@ -1,9 +1,11 @@
 import functools
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -128,6 +130,13 @@ def test_a_killed_run_resumes(table, tmp_path, monkeypatch):
     path.write_text("my notes")
     with pytest.raises(ValueError, match="not a jfmm checkpoint"):
         study.run(TINY, 21, seed=1, checkpoint=path)
+
+
+def test_a_version_1_checkpoint_resumes(table, tmp_path):
+    """The file holds ten replicates from the first release. Never write it again."""
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "version1.checkpoint", tmp_path)
+    resumed = study.run(TINY, 21, seed=1, checkpoint=path)
+    assert_frame_equal(resumed, table, rtol=1e-4)
 
 
 def test_failures_are_counted_and_touch_no_other_replicate():
