@@ -7,14 +7,15 @@ import pandas as pd
 import jfmm
 
 
-def random_case(seed, q=2, counts=(1, 2, 3, 5, 6, 7, 9, 12, 14, 4), weighted=True):
-    """An unbalanced case in shuffled order, with covariates that change with time and a repeated time."""
+def random_case(seed, q=2, counts=(1, 2, 3, 5, 6, 7, 9, 12, 14, 4), weighted=True, between=False):
+    """An unbalanced case in shuffled order, with a repeated time. x changes with time, unless `between`."""
     rng = np.random.default_rng(seed)
     shuffled = rng.permutation(np.repeat(np.arange(len(counts)), counts))
     subject, rows = pd.factorize(shuffled)[0], len(shuffled)
     time = rng.uniform(size=rows)
     time[np.flatnonzero(shuffled == np.argmax(counts))[:2]] = 0.5
     x, z = (np.c_[np.ones(rows), rng.normal(1, 2, size=(rows, columns - 1))] for columns in (2, q))
+    x = x[subject] if between else x
     curves = rng.normal(size=(len(counts), 3))[subject]
     y = np.sin(5 * time) + x[:, 1] * time**2 + curves[:, 0] + curves[:, 1] * time + curves[:, 2] * np.cos(4 * time)
     weights = rng.uniform(0.5, 2, rows) if weighted else np.ones(rows)

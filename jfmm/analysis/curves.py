@@ -13,7 +13,7 @@ from jfmm.analysis.schema import Rows
 from jfmm.core import checks
 from jfmm.core.arrays import Array
 from jfmm.core.basis import ROUNDING
-from jfmm.core.design import Design
+from jfmm.core.design import Design, look_up
 from jfmm.core.predictor import predict
 from jfmm.core.quantile import two_sided
 from jfmm.core.solution import Solution
@@ -147,14 +147,14 @@ def locate(design: Design, fitted: Rows, rows: Rows, visits: Rows | None) -> tup
         return Points(rows.time, rows.x), None
     number = {label: i for i, label in enumerate(dict.fromkeys(rows.subject))}
     in_fit = design._blocks(number)
-    subject, block, history = _numbers(rows.subject, number), in_fit, None
-    if visits is not None and (new := _numbers(visits.subject, number) >= 0).any():
-        old = _numbers(fitted.subject, number) >= 0
+    subject, block, history = look_up(rows.subject, number), in_fit, None
+    if visits is not None and (new := look_up(visits.subject, number) >= 0).any():
+        old = look_up(fitted.subject, number) >= 0
         time, who, x, z, y, weights = (np.concatenate([a[old], b[new]]) for a, b in zip(fitted[2:], visits[2:]))
         seen = set(zip(time[: old.sum()], who, y))
         if repeats := sum(row in seen for row in zip(time[old.sum() :], who[old.sum() :], y[old.sum() :])):
             checks.warn(f"{repeats} rows of history repeat fitted rows, and count twice. Pass only the new ones.")
-        known, codes = np.unique(_numbers(who, number), return_inverse=True)
+        known, codes = np.unique(look_up(who, number), return_inverse=True)
         history, block = (design._history(time, codes, x, z, y, weights, in_fit[known]), np.full(len(number), -1))
         block[known] = np.arange(len(known))
     if unseen := [label for label, place in zip(number, block) if place < 0]:
@@ -163,7 +163,3 @@ def locate(design: Design, fitted: Rows, rows: Rows, visits: Rows | None) -> tup
             "the population curve and a subject's spread. Check the ids, or pass history=."
         )
     return Points(rows.time, rows.x, rows.z, subject, block[subject]), history
-
-
-def _numbers(labels: Any, number: dict[Any, int]) -> Array:
-    return np.array([number.get(label, -1) for label in labels], dtype=int)

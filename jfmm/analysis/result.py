@@ -23,6 +23,7 @@ from jfmm.core.formulas import reml
 from jfmm.core.linalg import transform
 from jfmm.core.quantile import two_sided
 from jfmm.core.record import from_record
+from jfmm.core.solver import chosen_covariance
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -191,7 +192,7 @@ class Fit:
         if self._options["covariance"] == store.UNSAVED:
             raise ValueError("A test refits the model, and a file cannot hold a Covariance of your own. Fit again.")
         if method == "lrt":
-            covariance = "unstructured" if self._options["method"] == "em" else self._options["covariance"]
+            covariance = chosen_covariance(self._options["covariance"], self._options["method"])
             return hypotheses.likelihood_ratio(self.design, self._rows, constant, columns, null, covariance)
         options = {**self._options, "optimizer": None} if self._options["optimizer"] == store.UNSAVED else self._options
         curves = Curves(self.design, self.solution)
@@ -222,15 +223,19 @@ class Fit:
         subjects = self.design.subjects[:12] if subjects is None else checks.as_labels(subjects)
         if not subjects or (unknown := [label for label in subjects if label not in self.design._index]):
             raise ValueError(f"subjects must list subjects of the fit, but has {unknown if subjects else 'none'}.")
-        rows, (time, labels), panels = self._rows, self._times(None), []
+        rows, (time, labels), points, observed = self._rows, self._times(None), [], []
         blocks = self.design._blocks(rows.subject)
         for label in subjects:
             own = np.flatnonzero(blocks == self.design._index[label])
             own, block = own[np.argsort(rows.time[own])], np.full(len(time), self.design._index[label])
             x, z = (np.column_stack([np.interp(time, rows.time[own], c) for c in a[own].T]) for a in (rows.x, rows.z))
-            curve = Curves(self.design, self.solution).table(Points(time, x, z, block, block), level, simultaneous)
-            observed = pd.Series(rows.y[own], self._schema.time.decode(self._in_period(rows.time[own])))
-            panels.append((f"{self._schema.subject} {label}", curve.set_axis(labels), observed))
+            points.append(Points(time, x, z, block, block))
+            observed.append(pd.Series(rows.y[own], self._schema.time.decode(self._in_period(rows.time[own]))))
+        table = Curves(self.design, self.solution).table(
+            Points(*map(np.concatenate, zip(*points))), level, simultaneous
+        )
+        curves = (curve.set_axis(labels) for _, curve in table.groupby(np.arange(len(table)) // len(time)))
+        panels = list(zip((f"{self._schema.subject} {label}" for label in subjects), curves, observed))
         return plots.subjects(panels, self._schema.time.name, self._response_name, _caption(level, simultaneous))
 
     def plot_diagnostics(self) -> Any:

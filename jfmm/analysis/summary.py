@@ -9,6 +9,7 @@ from jfmm.analysis.curves import Curves, Points
 from jfmm.analysis.schema import Rows, Schema
 from jfmm.core.record import effective_degrees
 from jfmm.core.solution import Solution, Status
+from jfmm.core.solver import chosen_covariance
 
 OUTCOMES = {
     Status.CONVERGED: "Converged in {steps} steps.",
@@ -32,7 +33,7 @@ def summary(schema: Schema, rows: Rows, curves: Curves, options: Mapping[str, An
     basis, counts = design.fixed_basis, np.bincount(design._compression.subject)
     start, end = (f"{t:g}" if isinstance(t, float) else str(t) for t in schema.time.decode(np.array(basis.domain)))
     method = options.get("method", "reml")
-    covariance = options.get("covariance") or ("unstructured" if method == "em" else "shrunk")
+    covariance = chosen_covariance(options.get("covariance"), method)
     dropped = f"; {(~rows.complete).sum()} dropped for missing values" if not rows.complete.all() else ""
     lines = [
         f"Functional linear mixed model: {schema.terms.formula}",

@@ -132,8 +132,14 @@ def compress(
     return compression, block_U, block_W
 
 
-def factorise(W: Float[Array, "block row P"], x: Float[Array, "subject p"]) -> Factors:
-    x = resize(x, len(W))
-    squares = np.sum(x**2, axis=1, keepdims=True)
-    weights = x / np.where(squares > 0, squares, 1.0)
-    return Factors(x, np.einsum("np,nkps->nks", weights, W.reshape(*W.shape[:2], x.shape[1], -1)))
+def factorise(W: Float[Array, "block row P"], x: Float[Array, "rows p"], subject: Array) -> Factors | None:
+    """W's factors, if it has them and they save work: a block's B'B should not dwarf its W."""
+    (blocks, k, P), p = W.shape, x.shape[1]
+    own = np.zeros((blocks, p))
+    own[subject] = x
+    if p == 1 or (P // p) ** 2 > 3 * k * P or not np.array_equal(own[subject], x):
+        return None
+    squares = np.sum(own**2, axis=1, keepdims=True)
+    return Factors(
+        own, np.einsum("np,nkps->nks", own / np.where(squares > 0, squares, 1.0), W.reshape(blocks, k, p, -1))
+    )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -112,9 +112,7 @@ class Design:
         line_inverse[np.ix_(lines, lines)] = np.linalg.inv(gram[np.ix_(lines, lines)])
 
         is_subject = (np.arange(len(U)) < len(counts)).astype(float)
-        first = x[compression.order[compression.starts]]
-        factors_pay = x.shape[1] > 1 and not len(constant) and fixed_basis.size <= U.shape[1] * x.shape[1] * 3
-        factors = factorise(W, columns.scaled(first)) if factors_pay and np.array_equal(x, first[codes]) else None
+        factors = None if len(constant) else factorise(W, columns.scaled(x), codes)
         extra_gram = block_sum(W[len(counts) :], W[len(counts) :])
         model = Model(
             U, W, factors, extra_gram, is_subject, np.float64(rows), roughness, line_inverse, inner_basis, units
@@ -173,7 +171,7 @@ class Design:
 
     def _blocks(self, labels: Iterable[Any]) -> Array:
         """Each label's block, or -1 for a subject who is not in the design."""
-        return np.array([self._index.get(label, -1) for label in labels], dtype=int)
+        return look_up(labels, self._index)
 
     @one_blas_thread()
     def _targets(self, time: Array, block: Array | None, x: Array, z: Array, derivative: int = 0) -> Targets:
@@ -225,6 +223,11 @@ class Design:
         fixed = f"{len(self._columns.x_scale)}x{self.fixed_basis.size}"
         random = f"{len(self._columns.z_scale)}x{self.random_basis.size}"
         return f"Design(rows={self.n_rows}, subjects={self.n_subjects}, fixed={fixed}, random={random})"
+
+
+def look_up(labels: Iterable[Any], numbers: Mapping[Any, int]) -> Array:
+    """Each label's number, or -1."""
+    return np.array([numbers.get(label, -1) for label in labels], dtype=int)
 
 
 def default_bases(

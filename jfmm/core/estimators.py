@@ -15,7 +15,7 @@ from jfmm.core.linalg import diagonal, inverse_cholesky, join_diagonal
 from jfmm.core.marginal import marginal
 from jfmm.core.model import Components, Variances
 from jfmm.core.optimize import Evaluation, Outcome, find_root, implicit, minimize, trust_derivatives
-from jfmm.core.problem import NOISE_FLOOR, Problem, along, covariance_of, information_floor, multiplier_sensitivity
+from jfmm.core.problem import NOISE_FLOOR, Problem, along, covariance_of, multiplier_sensitivity
 from jfmm.core.reml import Deviance
 from jfmm.core.solution import Sensitivity, Status
 
@@ -73,7 +73,7 @@ def by_equations(problem: Problem, eta: Array | None, search: Search) -> Estimat
         x = minimize(problem.objective, start[:size], search.optimizer).x
         point = problem.deviance(problem.variances(x))
         log_eta = jnp.log(eta_rule(model, response, point.variances)) if eta is None else start[size:]
-        information = join_diagonal(problem.objective(x, False).hessian(), jnp.eye(len(log_eta)))
+        information = join_diagonal(problem.objective(x, False).local().hessian, jnp.eye(len(log_eta)))
         whiten = inverse_cholesky(information + 0.1 * jnp.eye(len(start)))
         x = jnp.concatenate([x, log_eta])
         outcome = find_root(lambda x: whiten @ equations(x), x, search.optimizer, search.max_steps)
@@ -100,10 +100,9 @@ def _conclude(
     point = problem.deviance(variances)
     directions, bend, of_penalty = problem.differentiate(sigma, gradient_at(point))
     information = along(directions, point.curvature(0.0)) + of_penalty
-    covariances = covariance_of(information), _log_lam_covariance(problem, point)
-    sensitivity = Sensitivity(directions, *covariances, -bend - of_penalty)
-    root = inverse_cholesky(information + information_floor(information) * jnp.eye(len(sigma)))
-    collapsed = 1 / jnp.sum(root**2, axis=0)[1:] < NO_INFORMATION
+    covariance, own_information = covariance_of(information)
+    sensitivity = Sensitivity(directions, covariance, _log_lam_covariance(problem, point), -bend - of_penalty)
+    collapsed = own_information[1:] < NO_INFORMATION
     at_floor = (information[0, 0] < NO_INFORMATION) | (variances.noise < 2 * NOISE_FLOOR)
     flag = jnp.where(at_floor, Status.NOISE_FLOOR, jnp.where(collapsed.any(), Status.ZERO_VARIANCE, Status.CONVERGED))
     status = jnp.where(converged, flag, outcome.status)
@@ -113,7 +112,7 @@ def _conclude(
 def _log_lam_covariance(problem: Problem, point: Deviance) -> Float[Array, "p p"]:
     if problem.lam is not None:
         return jnp.zeros((len(problem.lam), len(problem.lam)))
-    return covariance_of(problem.smoothing_curvature(point, 0.0))
+    return covariance_of(problem.smoothing_curvature(point, 0.0))[0]
 
 
 def by_em(problem: Problem, eta: Array | None, search: Search, start: Components) -> Estimate:
@@ -124,9 +123,7 @@ def by_em(problem: Problem, eta: Array | None, search: Search, start: Components
         def objective(log_lam: Array, near: Array) -> Evaluation:
             point = problem.deviance(variances._replace(lam=jnp.exp(log_lam)))
             gradient, curvature = (problem.smoothing_gradient(log_lam, point), problem.smoothing_curvature(point, 2.0))
-            return Evaluation(
-                point.value + RIDGE * log_lam @ log_lam, gradient, lambda: curvature, problem.rounding(point)
-            )
+            return Evaluation(point.value + RIDGE * log_lam @ log_lam, gradient, curvature, problem.rounding(point))
 
         return jnp.exp(minimize(objective, jnp.log(variances.lam)).x)
 

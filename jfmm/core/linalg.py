@@ -179,8 +179,8 @@ def trace_form(products: Array, size: int) -> Float[Array, "entry entry"]:
     return (form * share[:, None] * share).transpose(0, 2, 1, 3).reshape(q * len(a), -1)
 
 
-def pseudo_inverse(matrix: Float[Array, "g g"], floor: Array) -> Float[Array, "g g"]:
-    """The inverse of a semi-definite matrix, without the directions whose eigenvalue is far below `floor`.
+def pseudo_inverse(matrix: Float[Array, "g g"], floor: Array) -> tuple[Float[Array, "g g"], Float[Array, "g g"]]:
+    """The inverse of a semi-definite matrix without its directions far below `floor`, and that of matrix + floor.
 
     With x = floor / (λ + floor), an eigenvalue λ goes to (1 − x²)³ / λ. An eigendecomposition would have no
     derivative at repeated eigenvalues.
@@ -190,4 +190,4 @@ def pseudo_inverse(matrix: Float[Array, "g g"], floor: Array) -> Float[Array, "g
     inverse = root.T @ root
     x = floor * inverse
     kept = identity - x @ x
-    return inverse @ (identity + x) @ kept @ kept
+    return inverse @ (identity + x) @ kept @ kept, inverse

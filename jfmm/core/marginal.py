@@ -67,12 +67,12 @@ class Marginal(NamedTuple):
         return self.blocks.W @ self.root.T
 
     def leverage(self, model: Model) -> tuple[Float[Array, "block row row"], Float[Array, ""]]:
-        """The diagonal blocks of XX'. Those of extra blocks may be zero instead, and then σ² × their trace follows."""
+        """The diagonal blocks of XX', and σ² times the trace of any extra blocks that are given as zeros."""
         if model.factors is None:
             return map_blocks(lambda blocks: (X := blocks.W @ self.root.T) @ X.mT, self.blocks), jnp.zeros(())
         inverse = self.inverse
         own = map_blocks(lambda root, x, B: factored_forms(x, root @ B, inverse), self.blocks.root, *model.factors)
-        return own, jnp.sum(inverse * model.extra_gram, axis=0).sum()
+        return own, jnp.sum(inverse * model.extra_gram)
 
     def regress(self, y: Float[Array, "block row"]) -> tuple[Float[Array, " P"], Float[Array, "block row"]]:
         """θ~, and the whitened residual T(y − Wθ~)."""

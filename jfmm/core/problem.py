@@ -118,6 +118,7 @@ class Problem:
         """The penalised deviance."""
         (sigma, log_lam), point = self.split(x), self.deviance(self.variances(x))
         gradient = point.gradient()
+        # Without the default's penalty, a leap could take a variance to zero and never bring it back.
         leaps = len(self.model.U) > LEAP_BLOCKS and self.covariance is BUILT_IN["shrunk"]
         # Far from the minimum, a leap lands best with the expected information.
         curvature = point.curvature(jnp.where(near, 2.0, 0.0)) if leaps else None
@@ -127,22 +128,23 @@ class Problem:
             in_lam = self.smoothing_curvature(point, jnp.where(near, 2.0, 0.75))  # it has farther to go
             return join_diagonal(self.hessian(sigma, gradient, in_omega, near), in_lam)
 
-        def leap(newton: Array) -> Array:
-            return jnp.concatenate([self.leap(sigma, gradient, curvature), self.split(newton)[1]])
+        def leap(newton: Array, decrement: Array) -> Array:
+            return jnp.concatenate([self.leap(sigma, gradient, curvature, decrement / 50), self.split(newton)[1]])
 
         return Evaluation(
             point.value + self.penalty(sigma) + RIDGE * log_lam @ log_lam,
             jnp.concatenate([self.pull_back(sigma, gradient), self.smoothing_gradient(log_lam, point)]),
-            hessian,
+            hessian() if leaps else hessian,
             self.rounding(point),
             leap if leaps else None,
         )
 
-    def leap(self, start: Array, gradient: Components, curvature: Array) -> Float[Array, " g"]:
+    def leap(self, start: Array, gradient: Components, curvature: Array, pull: Array) -> Float[Array, " g"]:
         """The σ that minimises the penalty plus the deviance's quadratic expansion in σ² and Ω.
 
         Many σ give the same Ω, so with many subjects the deviance has narrow, curved valleys in σ. This
-        follows them without a pass over the data.
+        follows them without a pass over the data. A `pull` toward the start keeps it from overshooting a small
+        variance to zero.
         """
         origin, unpack = jax.vjp(Components.packed, self.components(start))
         slope = gradient.packed_gradient()
@@ -151,9 +153,13 @@ class Problem:
             move = self.components(sigma).packed() - origin
             noise, lower = unpack(slope + curvature @ move)[0]
             moved = Components(noise, (lower + lower.mT) / 2)
-            value = (slope + curvature @ move / 2) @ move + self.penalty(sigma)
-            hessian = functools.partial(self.hessian, sigma, moved, curvature, near)
-            return Evaluation(value, self.pull_back(sigma, moved), hessian, 1e-13 * self.model.n_rows)
+            value = (
+                (slope + curvature @ move / 2) @ move + self.penalty(sigma) + pull * jnp.sum((sigma - start) ** 2) / 2
+            )
+            hessian = self.hessian(sigma, moved, curvature, near) + pull * jnp.eye(len(start))
+            return Evaluation(
+                value, self.pull_back(sigma, moved) + pull * (sigma - start), hessian, 1e-13 * self.model.n_rows
+            )
 
         return minimize(objective, start, max_steps=200).x
 
@@ -164,14 +170,11 @@ def along(directions: Components, curvature: Float[Array, "entry entry"]) -> Flo
     return packed @ curvature @ packed.T
 
 
-def information_floor(information: Float[Array, "g g"]) -> Float[Array, " g"]:
-    """Far below any real information, and above the rounding."""
-    return 1e-6 + 1e-13 * diagonal(information)
-
-
-def covariance_of(information: Float[Array, "g g"]) -> Float[Array, "g g"]:
-    """V = 2 information⁻¹, without the directions that carry none."""
-    return 2 * pseudo_inverse(information, information_floor(information))
+def covariance_of(information: Float[Array, "g g"]) -> tuple[Float[Array, "g g"], Float[Array, " g"]]:
+    """V = 2 information⁻¹ without the directions that carry none, and each parameter's information given the rest."""
+    floor = 1e-6 + 1e-13 * diagonal(information)  # far below any real information, and above the rounding
+    inverse, floored = pseudo_inverse(information, floor)
+    return 2 * inverse, 1 / diagonal(floored)
 
 
 def multiplier_sensitivity(point: Deviance) -> Sensitivity:
@@ -179,5 +182,5 @@ def multiplier_sensitivity(point: Deviance) -> Sensitivity:
     noise, omega, lam, _ = point.variances
     unit = jnp.eye(1 + len(omega))
     directions = Components(unit[0] * noise, unit[:, 1:, None, None] * omega)
-    covariance = covariance_of(along(directions, point.curvature(0.0)))
+    covariance, _ = covariance_of(along(directions, point.curvature(0.0)))
     return Sensitivity(directions, covariance, jnp.zeros((len(lam), len(lam))), jnp.zeros_like(unit))

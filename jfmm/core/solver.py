@@ -67,14 +67,22 @@ def solve(
     return estimate(design, y, covariance, method, optimizer, lam, eta, max_steps)
 
 
+def chosen_covariance(covariance: Any, method: str) -> Any:
+    """The covariance given, or the method's default."""
+    if covariance is not None:
+        return covariance
+    return "unstructured" if method == "em" else "shrunk"
+
+
 def estimate(
     design: Design, y: Any, covariance: Any, method: str, optimizer: Any, lam: Any, eta: Any, max_steps: Any
 ) -> Solution:
     """`solve`, with the private method "likelihood" as well."""
+    covariance = chosen_covariance(covariance, method)
     if not isinstance(covariance, Covariance):
-        if covariance not in (None, *BUILT_IN):
+        if covariance not in tuple(BUILT_IN):
             raise ValueError(f"covariance must be one of {tuple(BUILT_IN)} or a Covariance, not {covariance!r}.")
-        covariance = BUILT_IN[covariance or "shrunk"]
+        covariance = BUILT_IN[covariance]
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an optax optimizer, such as optax.lbfgs(), not {optimizer!r}.")
     if max_steps is not None and not (isinstance(max_steps, int | np.integer) and max_steps > 0):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jfmm
 
-CASE = random_case(0, q=1, counts=(1, 2, 3, 5, 6, 7, 9, 12, 4, 4, 6, 6))  # the first has one row
+CASE = random_case(0, q=1, counts=(1, 2, 3, 5, 6, 7, 9, 12, 4, 4, 6, 6), between=True)  # the first has one row
 DESIGN = design_of(CASE, center=True)
 LONELY = int(np.bincount(CASE.subject).argmin())
 SHIFTS = np.random.default_rng(0).normal(size=(2, len(CASE.y)))

@@ -27,18 +27,34 @@ def test_inverse_cholesky_and_its_derivative(shape):
     assert np.isnan(jax.jit(linalg.inverse_cholesky)(-matrix)).any()
 
 
-def test_sums_over_blocks():
-    directions, left, right = positive(3, 2, 4), positive(5, 8), positive(5, 8) ** 2
+@pytest.mark.parametrize("q", [1, 2])
+def test_trace_form(q):
+    directions, left, right = positive(3, q, 4), positive(5, 4 * q), positive(5, 4 * q) ** 2
     full = [block_diag(*direction) for direction in directions]
     plain = [[np.trace(a @ left @ b @ right, axis1=1, axis2=2).sum() for b in full] for a in full]
-    assert_allclose(linalg.pair_traces(directions, linalg.kronecker_sum(left, right, 2)), plain)
+    packed = directions[..., *np.tril_indices(4)].reshape(3, -1)
+    form = jax.jit(lambda left, right: linalg.trace_form(linalg.kronecker_sum(left, right, q), 4))(left, right)
+    assert_allclose(packed @ form @ packed.T, plain)
+
+
+def test_sums_over_blocks():
+    left, right = positive(5, 8), positive(5, 8) ** 2
     assert_allclose(linalg.block_sum(left, right), (left.mT @ right).sum(axis=0))
     assert_allclose(linalg.weighted_sum(left[:, 0], right), np.einsum("ni,nij->j", left[:, 0], right))
 
 
+def test_factored_products():
+    x, B, matrix = positive(5, 3)[:, 0], positive(5, 4)[:, :2], positive(12)
+    W = np.array([np.kron(*pair) for pair in zip(x, B)])
+    assert_allclose(jax.jit(linalg.factored_gram)(x, B), (W.mT @ W).sum(axis=0))
+    assert_allclose(jax.jit(linalg.factored_forms)(x, B, matrix), W @ matrix @ W.mT)
+
+
 def test_pseudo_inverse_leaves_out_flat_directions():
     factor = np.random.default_rng(0).normal(size=(6, 4))
-    assert_allclose(linalg.pseudo_inverse(factor @ factor.T, 1e-6), np.linalg.pinv(factor @ factor.T), atol=1e-7)
+    inverse, floored = linalg.pseudo_inverse(factor @ factor.T, 1e-6)
+    assert_allclose(inverse, np.linalg.pinv(factor @ factor.T), atol=1e-7)
+    assert_allclose(floored, np.linalg.inv(factor @ factor.T + 1e-6 * np.eye(6)), rtol=1e-6)
 
 
 def test_traced_t_quantile():

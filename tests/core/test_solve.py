@@ -1,6 +1,8 @@
 """The estimators, against conditions that the oracle checks, and against statsmodels."""
 
 import dataclasses
+import gc
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import optax
 import oracle
 import pandas as pd
 import pytest
+import threadpoolctl
 from cases import dense_of, design_of, random_case
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize
@@ -18,14 +21,19 @@ from jfmm import Status
 from jfmm.core import mse, solver
 from jfmm.core.marginal import marginal
 
-CASE = random_case(0, q=1, counts=(1, 2, 3, 5, 6, 7, 9, 12, 14, 4) * 3)
+COUNTS = (1, 2, 3, 5, 6, 7, 9, 12, 14, 4) * 3
+CASE = random_case(0, q=1, counts=COUNTS)
 DESIGN = design_of(CASE)
 MULTIPLE = jfmm.Covariance([0.0], lambda sigma, basis: jnp.exp(sigma[0]) * jnp.diag(1 / jnp.arange(1, 5.0)))
 
 
-def test_reml_minimises_the_dense_deviance():
-    solution = jfmm.solve(DESIGN, CASE.y, covariance=MULTIPLE, lam=[0.002, 0.03])
-    dense = dense_of(CASE, solution.parameters)
+@pytest.mark.parametrize("between", [False, True])
+def test_reml_minimises_the_dense_deviance(between):
+    case = random_case(0, q=1, counts=COUNTS, between=between)
+    design = design_of(case)
+    assert (design._model.factors is not None) == between
+    solution = jfmm.solve(design, case.y, covariance=MULTIPLE, lam=[0.002, 0.03])
+    dense = dense_of(case, solution.parameters)
     best = minimize(lambda x: dense.at(np.exp(x)).deviance(), [0.0, 0.5], method="Nelder-Mead", tol=1e-7)
     assert solution.status == Status.CONVERGED
     assert_allclose(np.exp(best.x), dense.sigma, rtol=1e-5)
@@ -169,16 +177,28 @@ def test_a_fast_oscillation_is_not_mistaken_for_a_straight_line():
     assert solution.parameters.noise_variance < 0.16 + 0.5 / 2  # a line would leave all of the wave's 0.5
 
 
-def test_many_subjects_in_groups_give_what_all_at_once_give(monkeypatch):
+def test_many_subjects_in_groups_and_leaps_give_what_plain_newton_gives(monkeypatch):
     rng = np.random.default_rng(0)
-    subject, time = np.arange(1100).repeat(3), rng.uniform(size=3300)
-    y = np.sin(6 * time) + rng.normal(size=1100)[subject] * (1 + time) + 0.4 * rng.normal(size=3300)
-    design = jfmm.Design.from_arrays(time, subject, np.ones(3300))
-    grouped = jfmm.solve(design, y)
-    found = jfmm.predict(design, grouped, design.targets(time, subject, [1.0]))
-    few = jfmm.predict(design, grouped, design.targets(time[-5:], subject[-5:], [1.0]))
-    assert_allclose(found.mse[-5:], few.mse, rtol=1e-10)
+    subject, time = np.arange(1100).repeat(5), rng.uniform(size=5500)
+    scores, x = rng.normal(size=(1100, 2))[subject], np.c_[np.ones(5500), subject % 2]
+    y = np.sin(6 * time) + scores[:, 0] * np.exp(-20 * (time - 0.7) ** 2) + scores[:, 1] + 0.05 * rng.normal(size=5500)
+    design = jfmm.Design.from_arrays(time, subject, x)
+    with monkeypatch.context() as patch:
+        patch.setattr("jfmm.core.problem.LEAP_BLOCKS", 1000)
+        grouped = jfmm.solve(design, y)
+    found = jfmm.predict(design, grouped, design.targets(time, subject, x))
+    few = jfmm.predict(design, grouped, design.targets(time[-5:], subject[-5:], x[-5:]))
+    assert_allclose([found.estimate[-5:], found.mse[-5:]], [few.estimate, few.mse], rtol=1e-10)
     monkeypatch.setattr("jfmm.core.linalg.MANY_BLOCKS", 10**6)
-    plain = jfmm.solve(design, y, max_steps=99)  # another option, so that it is traced anew
-    assert plain.steps == grouped.steps
-    assert_allclose(plain.alpha, grouped.alpha, atol=1e-8)
+    plain = jfmm.solve(design, y, max_steps=499)  # another option, so that it is traced anew
+    assert plain.converged
+    assert grouped.steps < plain.steps
+    assert_allclose(plain.alpha, grouped.alpha, atol=1e-6)
+
+
+def test_set_up_restores_what_it_pauses():
+    before = threadpoolctl.threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(lambda _: jfmm.solve(design_of(CASE), CASE.y).converged, range(8)))
+    assert threadpoolctl.threadpool_info()[: len(before)] == before
+    assert gc.isenabled()
