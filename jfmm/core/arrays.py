@@ -54,14 +54,14 @@ def resize(array: Array, size: int, axis: int = 0) -> Array:
         return array[(slice(None),) * axis + (slice(size),)]
     if xp is jnp:
         return jnp.pad(array, [(0, size - length if i == axis else 0) for i, length in enumerate(array.shape)])
-    padded = _aligned_zeros((*array.shape[:axis], size, *array.shape[axis + 1 :]), array.dtype)
+    padded = aligned_zeros((*array.shape[:axis], size, *array.shape[axis + 1 :]), array.dtype)
     padded[(slice(None),) * axis + (slice(array.shape[axis]),)] = array
     return padded
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = float) -> Array:
     """On a CPU, JAX uses an array in place if it starts on a 64-byte boundary, and copies any other."""
-    size = math.prod(shape) * dtype.itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jfmm.core.arrays import SLICE, Array, is_traced, namespace, one_blas_thread, resize
+from jfmm.core.arrays import SLICE, Array, aligned_zeros, is_traced, namespace, one_blas_thread, resize
+from jfmm.core.batch import capacity
 from jfmm.core.linalg import MANY_BLOCKS
 
 
@@ -42,6 +43,11 @@ class Compression(NamedTuple):
     root_weights: Float[Array, " rows"]
     within: Float[Array, "rows row"]  # to the subject's own block
     between: Float[Array, "rows extra"]  # to the extra blocks
+
+    @property
+    def blocks(self) -> int:
+        """The subjects' blocks and the extra ones."""
+        return len(self.starts) + self.between.shape[1] // self.within.shape[1]
 
     @one_blas_thread()
     def apply(self, y: Float[Array, "*replicate rows"]) -> Response:
@@ -97,7 +103,7 @@ def _alike(counts: Int[Array, " subject"]) -> Iterator[tuple[int, Int[Array, " m
 def compress(
     subject: Int[Array, " rows"], U: Float[Array, "rows r"], W: Float[Array, "rows P"], weights: Array
 ) -> tuple[Compression, Float[Array, "block row r"], Float[Array, "block row P"]]:
-    """The compression of subjects numbered from 0, with the blocks of U and W that it gives."""
+    """The compression of subjects numbered from 0, with the blocks of U and W that it gives, and their padding."""
     order = np.argsort(subject, kind="stable")
     counts = np.bincount(subject)
     starts = np.cumsum(counts) - counts
@@ -105,8 +111,7 @@ def compress(
     k = block_rows(counts, U.shape[1])
     extra_blocks = -(-min(W.shape[1], int(np.maximum(counts - k, 0).sum())) // k)
 
-    block_U = np.zeros((len(counts) + extra_blocks, k, U.shape[1]))
-    block_W = np.zeros((len(counts) + extra_blocks, k, W.shape[1]))
+    block_U, block_W = (aligned_zeros((capacity(len(counts) + extra_blocks), k, each.shape[1])) for each in (U, W))
     within = np.zeros((len(subject), k))
     long_rows, remainders = [], []
     for count, members in _alike(counts):
@@ -127,7 +132,7 @@ def compress(
         rank = min(int(np.sum(singular > 1e-12 * np.linalg.norm(block_W))), extra_blocks * k)
         between[np.concatenate(long_rows), :rank] = left[:, :rank]
         extra = resize(singular[:rank, None] * right[:rank], extra_blocks * k)
-        block_W[len(counts) :] = extra.reshape(extra_blocks, k, -1)
+        block_W[len(counts) : len(counts) + extra_blocks] = extra.reshape(extra_blocks, k, -1)
     compression = Compression(order, subject[order], starts, root_weights, within, between)
     return compression, block_U, block_W
 
@@ -140,6 +145,5 @@ def factorise(W: Float[Array, "block row P"], x: Float[Array, "rows p"], subject
     if p == 1 or (P // p) ** 2 > 3 * k * P or not np.array_equal(own[subject], x):
         return None
     squares = np.sum(own**2, axis=1, keepdims=True)
-    return Factors(
-        own, np.einsum("np,nkps->nks", own / np.where(squares > 0, squares, 1.0), W.reshape(blocks, k, p, -1))
-    )
+    dual, B = own / np.where(squares > 0, squares, 1.0), aligned_zeros((blocks, k, P // p))
+    return Factors(own, np.einsum("np,nkps->nks", dual, W.reshape(blocks, k, p, -1), out=B))

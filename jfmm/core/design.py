@@ -30,7 +30,7 @@ class Design:
     subjects: tuple[Any, ...] = dataclasses.field(metadata=STATIC)
     _columns: Columns
     _compression: Compression
-    _model: Model
+    _padded: Model
     _full_rank: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
@@ -207,13 +207,13 @@ class Design:
 
         Padding lets single fits of similar data share a program, and makes many blocks into whole groups.
         """
-        if len(self._model.U) <= MANY_BLOCKS and (response.rest.ndim or not batch.is_top_level()):
+        if self._compression.blocks <= MANY_BLOCKS and (response.rest.ndim or not batch.is_top_level()):
             return self._model, response
         return self._padded, response._replace(blocks=resize(response.blocks, len(self._padded.U), axis=-2))
 
-    @functools.cached_property
-    def _padded(self) -> Model:
-        return self._model.padded(batch.capacity(len(self._model.U)))
+    @property
+    def _model(self) -> Model:
+        return self._padded.resized(self._compression.blocks)
 
     @functools.cached_property
     def _index(self) -> dict[Any, int]:

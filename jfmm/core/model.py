@@ -112,7 +112,7 @@ class Model(NamedTuple):
         """Row k marks the columns that λ_k penalises."""
         return (self.roughness > 0).astype(float)
 
-    def padded(self, blocks: int) -> Self:
+    def resized(self, blocks: int) -> Self:
         each = {name: getattr(self, name) for name in ("U", "W", "factors", "is_subject")}
         return self._replace(**jax.tree.map(lambda array: resize(array, blocks), each))
 

@@ -191,7 +191,7 @@ def _report(model: Model, response: Response, line: Array, found: Estimate, scal
 def _trimmed(design: Design, solution: Solution) -> Solution:
     """The solution without the blocks that are not subjects, and without padding."""
     response = solution._inner.response
-    response = response._replace(blocks=resize(response.blocks, len(design._model.U), axis=-2))
+    response = response._replace(blocks=resize(response.blocks, design._compression.blocks, axis=-2))
     alpha = resize(solution.alpha, design.n_subjects, axis=-3)
     return batch.to_device(
         dataclasses.replace(solution, alpha=alpha, _inner=solution._inner._replace(response=response))
