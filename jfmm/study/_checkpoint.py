@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jfmm._files import read_archive, write_archive
 from jfmm.core import checks
@@ -14,18 +15,9 @@ from jfmm.core.arrays import Array
 from jfmm.study._metrics import MEANS
 
 FORMAT, VERSION = "jfmm checkpoint", 1
-
-
-def _same_fit(saved: Array, scores: Array) -> bool:
-    """Another release or machine stops Newton elsewhere within its tolerance, so the last digits are free.
-
-    σ̂ tells apart the data and the models, and the squared error the targets. The header names the other options.
-    """
-    columns = {1 + MEANS.index("sigma"): 1e-4, 1 + MEANS.index("true_mse"): 1e-2}
-    return saved.shape == scores.shape and all(
-        np.allclose(saved[..., column], scores[..., column], tolerance, 0, True)
-        for column, tolerance in columns.items()
-    )
+# Another release or machine stops Newton elsewhere within its tolerance, so the last digits are free.
+# σ̂ tells apart the data and the models, the squared error the targets, and the relative error the true values.
+TOLERANCES = {"sigma": 1e-4, "true_mse": 1e-2, "relative_error": 1e-2}
 
 
 class Checkpoint(NamedTuple):
@@ -33,7 +25,8 @@ class Checkpoint(NamedTuple):
 
     path: str | os.PathLike[str]
     settings: Mapping[str, Any]
-    first: Array
+    first: Float[Array, "1 estimator group 8"]
+    limited: Bool[Array, " estimator"]  # has a `max_steps`, which a fit may meet in one release and miss in another
 
     def read(self, replicates: int) -> tuple[int, Array] | None:
         """The replicates done and their totals, or None to start afresh."""
@@ -47,7 +40,7 @@ class Checkpoint(NamedTuple):
             return None
         header, arrays = read_archive(path, FORMAT, VERSION)
         differing = [name for name, value in self.settings.items() if header["settings"].get(name) != value]
-        if not differing and not _same_fit(arrays["first"], self.first):
+        if not differing and not self._matches(arrays["first"]):
             differing = ["scenario or estimators"]
         if differing or header["done"] > replicates:
             raise ValueError(
@@ -55,6 +48,20 @@ class Checkpoint(NamedTuple):
                 "Use those, another path, or delete it."
             )
         return header["done"], arrays["totals"]
+
+    def _matches(self, saved: Array) -> bool:
+        if saved.shape != self.first.shape:
+            return False
+        unsure = self.limited & (saved[0, :, 0, 0] != self.first[0, :, 0, 0])
+        columns = [1 + MEANS.index(name) for name in TOLERANCES]
+        old, new = (scores[0, ~unsure][..., columns] for scores in (saved, self.first))
+        matches = np.allclose(old, new, np.array([*TOLERANCES.values()]), 0, True)
+        if matches and unsure.any():
+            checks.warn(
+                f"The first replicate converges within max_steps in only one of this run and {self.path}, so they "
+                "cannot be compared. If the scenario has changed, delete the checkpoint."
+            )
+        return matches
 
     def write(self, done: int, totals: Array) -> None:
         header = {"format": FORMAT, "version": VERSION, "settings": self.settings, "done": done}

@@ -61,7 +61,8 @@ def run(
         done, totals, saved = 0, np.zeros(()), None
         if checkpoint is not None:
             settings = {"seed": int(seed), "estimators": [_describe(*item) for item in estimators.items()]}
-            saved = Checkpoint(checkpoint, settings, scores_of(0, 1))
+            limited = np.array([each.max_steps is not None for each in estimators.values()])
+            saved = Checkpoint(checkpoint, settings, scores_of(0, 1), limited)
             done, totals = saved.read(replicates) or (done, totals)
             if jax.process_count() > 1:
                 multihost_utils.assert_equal(done, "Every host must see the same checkpoint file.")

@@ -117,7 +117,11 @@ def test_a_killed_run_resumes(table, tmp_path, monkeypatch):
     assert_frame_equal(study.run(TINY, 21, seed=1, checkpoint=path), table, check_exact=True)
     assert written == [5, 10, 21]
 
+    def shifted(key):
+        return jax.tree.map(lambda values: values + 1, TINY.draw(key))
+
     for scenario, replicates, seed in (
+        (study.Scenario(TINY.design, TINY.targets, shifted), 21, 1),
         (TINY, 21, 2),
         (TINY, 20, 1),
         (_designs.from_recipe(_designs.RECIPES["tiny"]._replace(noise_sd=0.6)), 21, 1),
@@ -137,6 +141,19 @@ def test_a_version_1_checkpoint_resumes(table, tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "data" / "version1.checkpoint", tmp_path)
     resumed = study.run(TINY, 21, seed=1, checkpoint=path)
     assert_frame_equal(resumed, table, rtol=1e-4)
+
+
+def test_a_checkpoint_outlasts_a_change_in_the_steps_needed(tmp_path):
+    def checkpoint(scores, limited):
+        first = np.ones((1, 2, 3, 8)) * np.array(scores)[:, None, None]  # a failed fit scores zeros
+        return _checkpoint.Checkpoint(tmp_path / "progress", {}, first, np.array(limited))
+
+    checkpoint([1, 1], [False, True]).write(5, np.zeros(()))
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        assert checkpoint([1, 0], [False, True]).read(9)[0] == 5
+    for scores in ([0, 1], [2, 0]):
+        with pytest.raises(ValueError, match="other settings"):
+            checkpoint(scores, [False, True]).read(9)
 
 
 def test_failures_are_counted_and_touch_no_other_replicate():
