@@ -32,7 +32,8 @@ data = pd.read_csv(sys.argv[1])
 jfmm.fit("fev1 ~ smoker", data, subject="id", time="time").predict(data)
 """
 COLD_R = """
-library(mgcv); d <- read.csv(commandArgs(TRUE)[1]); d$id <- factor(d$id)
+options(warn=-1); suppressMessages(library(mgcv))
+d <- read.csv(commandArgs(TRUE)[1]); d$id <- factor(d$id)
 f <- bam(fev1 ~ s(time, k=7) + s(time, by=smoker, k=7) + s(time, id, bs="fs", k=6, m=2), data=d, discrete=TRUE)
 X <- predict(f, d, type="lpmatrix"); v <- rowSums((X %*% vcov(f, unconditional=TRUE)) * X)
 """
