@@ -107,7 +107,7 @@ def whiten(U: Array, W: Array, noise: Array, omega_star: Float[Array, "r r"]) ->
     return Whitened(root, U, W)
 
 
-def _gram(model: Model, blocks: Whitened, noise: Array) -> Float[Array, "P P"]:
+def gram(model: Model, blocks: Whitened, noise: Array) -> Float[Array, "P P"]:
     """W'Σ*⁻¹W."""
     if model.factors is None:
         return sum_blocks(lambda blocks: block_sum(W := blocks.W, W), blocks)
@@ -120,5 +120,5 @@ def marginal(model: Model, variances: Variances) -> Marginal:
     excess = None if variances.eta is None else block_diagonal(variances.omega) - omega_star
     blocks = whiten(model.U, model.W, variances.noise, omega_star)
     penalty = variances.lam @ model.roughness
-    root = inverse_cholesky(_gram(model, blocks, variances.noise) + penalty * jnp.eye(len(penalty)))
+    root = inverse_cholesky(gram(model, blocks, variances.noise) + penalty * jnp.eye(len(penalty)))
     return Marginal(blocks, omega_star, excess, penalty, root)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jfmm.core.arrays import Array
 from jfmm.core.linalg import block_diagonal, block_sum, inverse_cholesky, map_blocks, sum_blocks
-from jfmm.core.marginal import Marginal, Whitened, marginal, shrink
+from jfmm.core.marginal import Marginal, Whitened, gram, marginal, shrink
 from jfmm.core.model import Model
 from jfmm.core.solution import Inner
 
@@ -136,7 +136,8 @@ def bayes(context: Context) -> Formula:
 def first_order(context: Context) -> Formula:
     """The paper's formula, gathered: d'(Ω − ΩU'Σ⁻¹UΩ)d + a'Var(θ~)a − 2a'Δ1U(Ω − Ω*)e."""
     fit, plain = context.fit, _unsmoothed(context)
-    shared, unpenalised = _theta_covariance(fit), inverse_cholesky(block_sum(plain.own.W, plain.own.W))
+    shared = _theta_covariance(fit)
+    unpenalised = inverse_cholesky(gram(context.model, plain.fit.blocks, context.inner.variances.noise))
 
     def formula(target: Target, weights: Weights) -> Array:
         a = weights.a
