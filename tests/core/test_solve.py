@@ -185,15 +185,18 @@ def test_many_subjects_in_groups_and_leaps_give_what_plain_newton_gives(monkeypa
     design = jfmm.Design.from_arrays(time, subject, x)
     with monkeypatch.context() as patch:
         patch.setattr("jfmm.core.problem.LEAP_BLOCKS", 1000)
-        grouped = jfmm.solve(design, y)
+        leaping = jfmm.solve(design, y, max_steps=498)  # another option, so that it is traced anew
+    grouped = jfmm.solve(design, y)
     found = jfmm.predict(design, grouped, design.targets(time, subject, x))
     few = jfmm.predict(design, grouped, design.targets(time[-5:], subject[-5:], x[-5:]))
     assert_allclose([found.estimate[-5:], found.mse[-5:]], [few.estimate, few.mse], rtol=1e-10)
     monkeypatch.setattr("jfmm.core.linalg.MANY_BLOCKS", 10**6)
-    plain = jfmm.solve(design, y, max_steps=499)  # another option, so that it is traced anew
+    plain = jfmm.solve(design, y, max_steps=499)
     assert plain.converged
-    assert grouped.steps < plain.steps
-    assert_allclose(plain.alpha, grouped.alpha, atol=1e-6)
+    assert plain.steps == grouped.steps
+    assert_allclose(plain.alpha, grouped.alpha, atol=1e-8)
+    assert leaping.steps < plain.steps
+    assert_allclose(plain.alpha, leaping.alpha, atol=1e-6)
 
 
 def test_set_up_restores_what_it_pauses():
