@@ -21,6 +21,7 @@ Kernel = Callable[[Any, Any, Any], Any]
 
 CPU_CHUNK = 8
 DEVICE_CHUNK = 512
+CPU_OPTIMISATION = 1
 SMALL = 300_000  # numbers in a model whose fit takes well under a second, however it is compiled
 
 # The matrices are small, so XLA's threads and its libraries for large ones cost more than they save.
@@ -88,7 +89,8 @@ def compile_top_level(function: Callable[..., Any], hasty: bool = False, **optio
 
     Hasty code compiles three times as fast and runs three times as slowly, which suits one small fit.
     """
-    tuned = {**_cpu_options(), "xla_backend_optimization_level": 0 if hasty else 1} if on_cpu() else None
+    level = 0 if hasty else CPU_OPTIMISATION
+    tuned = {**_cpu_options(), "xla_backend_optimization_level": level} if on_cpu() else None
     return jax.jit(function, compiler_options=tuned, **options)
 
 
