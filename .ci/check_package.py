@@ -11,7 +11,7 @@ import numpy as np
 
 import jfmm
 
-assert not {"pandas", "formulaic", "matplotlib"} & set(sys.modules)
+assert not {"pandas", "formulaic", "matplotlib", "optax"} & set(sys.modules)
 assert Path(jfmm.__file__).is_relative_to(sys.prefix)
 assert Path(jfmm.__file__).with_name("py.typed").exists()
 assert jfmm.__version__ == importlib.metadata.version("jfmm")

@@ -1,10 +1,10 @@
-"""Damped Newton, as an optax transformation."""
+"""Damped Newton, in the form of an optax transformation."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Float
 
@@ -33,7 +33,14 @@ class NewtonState(NamedTuple):
     failures: Array  # steps that were taken back
 
 
-def newton() -> optax.GradientTransformationExtraArgs:
+class Transformation(NamedTuple):
+    """Stands in for optax's class, so that a default fit does not wait to import it."""
+
+    init: Callable[[Array], Any]
+    update: Callable[..., tuple[Array, Any]]
+
+
+def newton() -> Transformation:
     """Levenberg-Marquardt steps. A step that fails is taken back by the next, so each costs one evaluation."""
 
     def init(x: Array) -> NewtonState:
@@ -53,7 +60,7 @@ def newton() -> optax.GradientTransformationExtraArgs:
             base, best, correction, damping, decrement, settled, state.failures + ~better
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return Transformation(init, update)
 
 
 def _secant(state: NewtonState, x: Array, local: Local) -> Float[Array, "g g"]:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Float
 
@@ -55,7 +54,11 @@ def _newton_step(found: Evaluation, old: NewtonState, x: Array) -> tuple[Array, 
 
 def minimize(objective: Objective, start: Array, optimizer: Any = None, max_steps: int | None = None) -> Outcome:
     """Minimise `objective(x, near)` in one compiled loop. `near` says that the minimum is close."""
-    transformation = newton() if optimizer is None else optax.with_extra_args_support(optimizer)
+    transformation = newton()
+    if optimizer is not None:
+        import optax
+
+        transformation = optax.with_extra_args_support(optimizer)
     limit = max_steps or (500 if optimizer is None else 5000)
 
     def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
