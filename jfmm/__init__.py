@@ -3,6 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
+from jfmm import renamed as _renamed  # noqa: F401
 from jfmm.arrays import (
     Prediction,
     Solution,
@@ -21,7 +22,8 @@ from jfmm.model import Covariance, Parameters
 if _typing.TYPE_CHECKING:
     from jfmm import study
     from jfmm.analysis.checks import ModelWarning
-    from jfmm.analysis.fitting import fit, load
+    from jfmm.analysis.fitting import fit
+    from jfmm.analysis.loading import load
     from jfmm.analysis.result import Fit
 
 __version__ = "0.1.0"
@@ -52,7 +54,7 @@ __all__ = [
 _LAZY = {
     "ModelWarning": "analysis.checks",
     "fit": "analysis.fitting",
-    "load": "analysis.fitting",
+    "load": "analysis.loading",
     "Fit": "analysis.result",
     "study": "study",
 }

@@ -1,21 +1,18 @@
-"""`fit` and `load`: the two ways to get a `Fit`."""
+"""`fit`: from a table and a formula to a `Fit`."""
 
 import inspect
-import os
 from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
-from jfmm.analysis import store
 from jfmm.analysis.checks import ModelWarning
 from jfmm.analysis.choosing import Fitter, choose
 from jfmm.analysis.families import COUNTS
 from jfmm.analysis.progress import progress
+from jfmm.analysis.reports.summary import failures, outcome, unfitted_noise
 from jfmm.analysis.result import Fit
-from jfmm.analysis.state import State, design_of, require_in_domain
-from jfmm.analysis.summary import failures, outcome, unfitted_noise
+from jfmm.analysis.state import require_in_domain
 from jfmm.arrays import checked_options
 from jfmm.backend import warn
 from jfmm.design import BSpline, checked_domain, curve_counts, default_bases
@@ -125,32 +122,3 @@ def fit(
     for problem in problems:
         warn(problem, ModelWarning)
     return result
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a file that `Fit.save` wrote. No code in the file is run."""
-    header, arrays = store.read(path)
-    with jax.enable_x64(True):
-        try:
-            saved = store.restore(header, arrays)
-            design = design_of(saved.schema, saved.rows, saved.bases)
-            loaded = Fit(state := State(saved.schema, saved.rows, design, saved.record, saved.options, saved.falls))
-            # The deviance's own rounding grows as the noise vanishes.
-            is_noisy = state.family in COUNTS or loaded.noise_sd > 1e-3 * np.std(saved.rows.y)
-            slack = 1e-6 if is_noisy else 1e-3
-            matches = abs(state.deviance() - saved.deviance) <= slack * design.n_rows
-        except (KeyError, IndexError, TypeError, AttributeError, OverflowError) as error:
-            raise ValueError(f"{path} is damaged: a part is missing or has the wrong form ({error!r}).") from error
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"{path} was not loaded: {str(error).rstrip('.')}.") from error
-    if not matches:
-        raise ValueError(f"{path} is damaged: its estimates do not belong to its data.")
-    if saved.faults:
-        warn(
-            f"{path} was fitted by an earlier jfmm, in which its formula meant something else than it says. "
-            f"It predicts as it did, and should be fitted again. {' '.join(saved.faults)}"
-        )
-    if not loaded.converged:
-        with jax.enable_x64(True):
-            warn(outcome(state))
-    return loaded

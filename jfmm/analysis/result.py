@@ -10,12 +10,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jfmm.analysis import checks, components, diagnostics, differences, hypotheses, plots, predictions, store
-from jfmm.analysis.components import PrincipalComponents
+from jfmm.analysis import checks
 from jfmm.analysis.curves import Curves
-from jfmm.analysis.scales import link_for
+from jfmm.analysis.inference import differences, hypotheses
+from jfmm.analysis.predicting import tables
+from jfmm.analysis.predicting.response_scale import link_for
+from jfmm.analysis.reports import components, diagnostics, plots
+from jfmm.analysis.reports.components import PrincipalComponents
+from jfmm.analysis.reports.summary import summary
 from jfmm.analysis.state import State
-from jfmm.analysis.summary import summary
+from jfmm.analysis.storage import saved_fit
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -127,9 +131,7 @@ class Fit:
         """
         curves = Curves(self.design, self.solution, derivative, mse, corrected)
         link = link_for(self._state, scale, marginal, derivative)
-        return predictions.of_rows(
-            self._state, curves, new, kind, link, marginal, history, weights, level, simultaneous
-        )
+        return tables.of_rows(self._state, curves, new, kind, link, marginal, history, weights, level, simultaneous)
 
     @in_float64
     def coefficients(
@@ -147,7 +149,7 @@ class Fit:
         They are on the link's scale. The default is 101 times across the domain. The options are those of `predict`.
         """
         curves = Curves(self.design, self.solution, derivative, mse, corrected)
-        return predictions.of_coefficients(self._state, curves, times, level, simultaneous)
+        return tables.of_coefficients(self._state, curves, times, level, simultaneous)
 
     @in_float64
     def contrast(
@@ -174,7 +176,7 @@ class Fit:
         """
         curves = Curves(self.design, self.solution, derivative, mse, corrected)
         link = link_for(self._state, scale, marginal, derivative)
-        return predictions.of_sums(self._state, curves, rows, weights, kind, link, marginal, history, level)
+        return tables.of_sums(self._state, curves, rows, weights, kind, link, marginal, history, level)
 
     @in_float64
     def difference(
@@ -277,8 +279,10 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, for `load`. The file holds the fitted rows, ids included."""
         state, bases = self._state, (self.design.fixed_basis, self.design.random_basis)
-        saved = store.Saved(state.schema, state.rows, bases, state.options, state.record, state.deviance(), state.falls)
-        store.write(path, saved)
+        saved = saved_fit.Saved(
+            state.schema, state.rows, bases, state.options, state.record, state.deviance(), state.falls
+        )
+        saved_fit.write(path, saved)
 
     def __repr__(self) -> str:
         sizes = f"rows={self.n_rows}, subjects={self.n_subjects}"

@@ -14,6 +14,7 @@ from jfmm.analysis.families import COUNTS, IDENTITY, Link
 from jfmm.arrays import Solution, from_record, noise_variances, reml_on_host, row_fit
 from jfmm.backend import inner
 from jfmm.design import ROUNDING, BSpline, Design, Grouping
+from jfmm.estimation import Revision, revision_of
 from jfmm.model import noise_kinds
 from jfmm.reading import Rows, Schema, columns_of, frames
 
@@ -36,6 +37,10 @@ class State:
         """The same fit, with all that it has cached."""
         vars(other := copy.copy(self))["falls"] = falls
         return other
+
+    @property
+    def revision(self) -> Revision:
+        return revision_of(self.record)
 
     @property
     def family(self) -> str:

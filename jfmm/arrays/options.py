@@ -7,7 +7,7 @@ import numpy as np
 
 from jfmm.backend import Array, as_floats, engine_for, is_top_level, is_traced, xp
 from jfmm.design import Detrended, Layout
-from jfmm.estimation import Search
+from jfmm.estimation import CURRENT, Revision, Search
 from jfmm.model import BUILT_IN, FAMILIES, NOISE_KINDS, Covariance, Family, Noise, Structure, Traced
 
 METHODS = ("reml", "equations", "em")
@@ -19,7 +19,7 @@ class SolveOptions(NamedTuple):
     search: Search
     noise: tuple[str, ...] = ()
     family: str = "gaussian"
-    revised: bool = True  # as in `Problem`
+    revision: Revision = CURRENT
 
 
 def chosen_covariance(covariance: Any, method: str) -> Any:

@@ -9,7 +9,7 @@ from jfmm.arrays.options import checked_response
 from jfmm.arrays.solution import Inside, Solution
 from jfmm.backend import Array, inner, to_host, transform, using_numpy
 from jfmm.design import Design, Detrended, Tiles
-from jfmm.estimation import Status
+from jfmm.estimation import CURRENT, Status
 from jfmm.model import OPTIONAL, Components, Parameters, Sensitivity, inward
 from jfmm.prediction import Fitted
 
@@ -31,6 +31,7 @@ def to_record(design: Design, solution: Solution) -> dict[str, np.ndarray]:
         "sigma_covariance": covariance,
         "log_lam_covariance": log_lam_covariance,
         "bend": bend,
+        "revision": CURRENT.number,
         "tail": tail,
         "sigma": sigma,
         "link": link,

@@ -230,7 +230,7 @@ def _solve(
     eta = None if eta is None else eta * model.units.eta * scale
     response, restricted = y.response.scaled(scale**-0.5), options.method != "likelihood"
     searched = (model, response) if pool is None else (model._replace(blocks=pool.blocks), pool.response(response))
-    problem = Problem(*searched, options.structure, lam, restricted, rows, options.revised, earlier)
+    problem = Problem(*searched, options.structure, lam, restricted, rows, options.revision, earlier)
     if options.method == "em":
         identity = model.units.alpha_inverse @ model.units.alpha_inverse.mT
         found = by_em(problem, eta, options.search, Components(1 / scale, identity / scale))

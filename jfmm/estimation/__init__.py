@@ -11,4 +11,5 @@ from jfmm.estimation.reml import (
     log_lam_covariance,
     multiplier_sensitivity,
 )
+from jfmm.estimation.revisions import CURRENT, REVISIONS, Revision, revision_of
 from jfmm.estimation.status import Status

@@ -12,6 +12,7 @@ from jfmm.design import Model, Response
 from jfmm.estimation.chart import Chart, chart, sigma_start
 from jfmm.estimation.newton import Newton
 from jfmm.estimation.optimize import Evaluation, Outcome, Search, minimize
+from jfmm.estimation.revisions import CURRENT, Revision
 from jfmm.estimation.valleys import Valleys
 from jfmm.model import (
     NOISE_OFF_ZERO,
@@ -53,7 +54,7 @@ class Problem:
     lam: Float[Array, " p"] | None
     restricted: bool = True
     rows: Noise | Family | None = None  # with φ at its start
-    revised: bool = True  # False is the first release's estimator, with which its studies resume
+    revision: Revision = CURRENT
     earlier: Start | None = None
 
     @property
@@ -93,7 +94,7 @@ class Problem:
         return x[:g], x[smoothing : len(self.start)], x[g:smoothing]
 
     def chart(self, x: Array) -> Chart:
-        off_zero = NOISE_OFF_ZERO * (self.revised and self.structure == SHRUNK)
+        off_zero = NOISE_OFF_ZERO * (self.revision.keeps_noise_off_zero and self.structure == SHRUNK)
         return chart(self.model, self.structure, self.split(x)[0], None if isinstance(self.rows, Family) else off_zero)
 
     def variances(self, x: Array, at: Chart | None = None) -> Variances:
@@ -119,7 +120,7 @@ class Problem:
 
         Toward a straight line the deviance flattens like 1/λ, down which Newton's own steps have a length of 1.
         """
-        if self.lam is not None or not self.revised:  # another path could end in another of λ's minima
+        if self.lam is not None or not self.revision.looks_ahead:
             return self.smoothing_curvature(point, xp.where(near, 2.0, 0.75))
         moves = -xp.sign(gradient)[:, None] * LOOK_AHEAD
         slopes = point.smoothing_slopes(moves) + 2 * RIDGE * (log_lam[:, None] + moves)

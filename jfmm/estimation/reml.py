@@ -45,7 +45,7 @@ def conclude(problem: Problem, outcome: Outcome, variances: Variances, gradient:
     information = point.information(directions, slopes) + join_diagonal(of_penalty, row_penalty(variances)[2])
     covariance, own_information = _covariance_of(information)
     sensitivity = Sensitivity(directions, covariance, log_lam_covariance(problem, point.white), -bend - of_penalty)
-    if problem.revised:
+    if problem.revision.counts_tail:
         # The fit has taken the tail for noise, so it is at most a share of that. A family has no such noise.
         tail = xp.minimum(xp.stack([each.tail() for each in at.curves]), at.noise_slope / 2)
         sensitivity = sensitivity._replace(tail=tail, sigma=problem.split(outcome.x)[0])

@@ -25,13 +25,13 @@ from jfmm.backend import (
     xp,
 )
 from jfmm.design import Blocks, Model, Response
-from jfmm.model.deviance import Deviance, deviance
-from jfmm.model.elimination import Elimination, Regression
-from jfmm.model.laplace import FamilyRows, Solver, at_mode, first_link
-from jfmm.model.marginal import marginal
-from jfmm.model.noise import Noise, NoisyRows
+from jfmm.model.families.laplace import FamilyRows, Solver, at_mode, first_link
+from jfmm.model.gaussian.deviance import Deviance, deviance
+from jfmm.model.gaussian.elimination import Elimination, Regression
+from jfmm.model.gaussian.marginal import marginal
+from jfmm.model.gaussian.working import Slopes, Working
+from jfmm.model.noise.model import Noise, NoisyRows
 from jfmm.model.variances import Components, Variances
-from jfmm.model.working import Slopes, Working
 
 
 class Reweighted(NamedTuple):

@@ -19,8 +19,8 @@ from jfmm.backend import (
     xp,
 )
 from jfmm.design import Model, Units
-from jfmm.model.families import FAMILIES, Family
-from jfmm.model.noise import HALF_PERIODS, NOISE_KINDS, Noise
+from jfmm.model.families.interface import FAMILIES, Family
+from jfmm.model.noise.model import HALF_PERIODS, NOISE_KINDS, Noise
 from jfmm.model.variances import Variances
 
 OPTIONAL = {"varying": 1, "serial": 1, "shape": 0}  # and their axes

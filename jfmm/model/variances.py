@@ -8,8 +8,8 @@ from jaxtyping import Float
 from jfmm.backend import Array, Scalar, lower_triangle, square_root, xp
 
 if TYPE_CHECKING:
-    from jfmm.model.families import Family
-    from jfmm.model.noise import Noise
+    from jfmm.model.families.interface import Family
+    from jfmm.model.noise.model import Noise
 
 
 class Variances(NamedTuple):

@@ -11,12 +11,13 @@ from jaxtyping import Float
 
 from jfmm.archive import read_archive, write_archive
 from jfmm.backend import Array, warn
+from jfmm.estimation import REVISIONS
 from jfmm.study.definitions import Estimator
 from jfmm.study.metrics import MEANS
 
 FORMAT, VERSION = "jfmm checkpoint", 2
 # Revisions of the estimator. Totals of two would describe neither, so a study keeps the one that began it.
-FIRST_REVISION, REVISION = 1, 2
+FIRST_REVISION, REVISION = min(REVISIONS), max(REVISIONS)
 # Another release or machine stops Newton elsewhere within its tolerance, so the last digits are free.
 # σ̂ tells apart the data and the models, the squared error the targets, and the relative error the true values.
 TOLERANCES = {"sigma": 1e-4, "true_mse": 1e-2, "relative_error": 1e-2}
@@ -79,7 +80,7 @@ class Checkpoint(NamedTuple):
         before, now = self.first[0, :, 0, 0], first[0, :, 0, 0]  # 1 if it converged
         # A fit may meet its `max_steps` in one release and miss it in another.
         excused = np.array([each.max_steps is not None for each in estimators]) & (before != now)
-        if self.revision < REVISION:
+        if self.revision == FIRST_REVISION:
             # That search failed on data that this one fits, and may have stopped at another minimum.
             near = np.isclose(old[:, 0, 0], new[:, 0, 0], OTHER_MINIMUM, 0)
             excused |= (before < now) | (near & np.array([_may_have_several_minima(each) for each in estimators]))

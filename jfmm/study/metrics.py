@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jfmm.arrays import predict, solve_on_host
 from jfmm.backend import Array, inner
 from jfmm.design import Grouping
-from jfmm.estimation import Status
+from jfmm.estimation import CURRENT, Revision, Status
 from jfmm.model import FAMILIES
 from jfmm.prediction import two_sided
 from jfmm.study.definitions import Estimator, Scenario, solve_options
@@ -58,10 +58,10 @@ def _kind(has: Bool[np.ndarray, " level"], grouping: Grouping) -> str:
 
 
 def score(
-    scenario: Scenario, groups: Groups, estimator: Estimator, y: Array, truth: Array, revised: bool = True
+    scenario: Scenario, groups: Groups, estimator: Estimator, y: Array, truth: Array, revision: Revision = CURRENT
 ) -> Float[Array, "group 8"]:
     """1, the `MEANS`, and σ̂². A failed replicate scores all zeros, so it adds to no total."""
-    options = solve_options(estimator)._replace(revised=revised)
+    options = solve_options(estimator)._replace(revision=revision)
     solution = solve_on_host(
         scenario.design, y, options, estimator.lam, estimator.eta, offset=scenario.offset, trials=scenario.trials
     )

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from jfmm import backend
 from jfmm.arrays import checked_family, checked_response
 from jfmm.backend import Array, as_floats, inner, warn
+from jfmm.estimation import REVISIONS, Revision
 from jfmm.study import designs, hosts, metrics
 from jfmm.study.checkpoint import REVISION, Checkpoint
 from jfmm.study.definitions import Estimator, Scenario, completed, solve_options
@@ -67,7 +68,7 @@ def run(
         revision, done, totals = (saved.revision, saved.done, saved.totals) if saved else (REVISION, 0, np.zeros(()))
         if np.ptp(hosts.gather(np.array([revision, done])), axis=0).any():
             raise ValueError(f"The hosts see different files at {checkpoint}. Put it where all can read it.")
-        scores_of = _scorer(scenario, tuple(estimators.values()), revision == REVISION, int(seed), chunk_size)
+        scores_of = _scorer(scenario, tuple(estimators.values()), REVISIONS[revision], int(seed), chunk_size)
         settings = {"seed": int(seed), "estimators": [_describe(*item) for item in estimators.items()]}
         if saved is not None:
             saved.require_settings(settings, replicates)
@@ -102,11 +103,11 @@ def _describe(name: str, estimator: Estimator) -> str:
 
 
 def _scorer(
-    scenario: Scenario, estimators: tuple[Estimator, ...], revised: bool, seed: int, chunk_size: int
+    scenario: Scenario, estimators: tuple[Estimator, ...], revision: Revision, seed: int, chunk_size: int
 ) -> Callable[..., Array]:
     """A function from the first replicate and a count to their scores, the same on every host."""
     devices, host_count = tuple(jax.local_devices(backend=backend.chosen_platform())), jax.process_count()
-    shared, program, size = arguments(scenario, seed), _program(estimators, revised, devices), backend.CPU_CHUNK
+    shared, program, size = arguments(scenario, seed), _program(estimators, revision, devices), backend.CPU_CHUNK
     if not backend.on_cpu():
         wanted = min(-(-chunk_size // (host_count * len(devices))), backend.guessed_chunk(inner(scenario.design).model))
         size = backend.measured_chunk(program.lower(shared, np.arange(wanted * len(devices))), wanted)
@@ -137,7 +138,7 @@ def arguments(scenario: Scenario, seed: int) -> tuple[Any, ...]:
     return scenario.design, scenario.targets, draw, per_row, metrics.group(scenario)[0], np.uint32(seed)
 
 
-def replicate_scores(estimators: tuple[Estimator, ...], revised: bool, shared: Any, numbers: Array) -> Array:
+def replicate_scores(estimators: tuple[Estimator, ...], revision: Revision, shared: Any, numbers: Array) -> Array:
     """Draw, fit and score the numbered replicates, all on the device."""
     design, targets, draw, per_row, groups, seed = shared
     scenario = Scenario(design, targets, draw, **per_row)
@@ -149,16 +150,16 @@ def replicate_scores(estimators: tuple[Estimator, ...], revised: bool, shared: A
                 f"draw must return a response of {design.n_rows} rows and {targets.count} true values, "
                 f"but returns shapes {y.shape} and {truth.shape}."
             )
-        return jnp.stack([metrics.score(scenario, groups, each, y, truth, revised) for each in estimators])
+        return jnp.stack([metrics.score(scenario, groups, each, y, truth, revision) for each in estimators])
 
     return backend.map_replicates(one, numbers, len(numbers))
 
 
 @functools.lru_cache(maxsize=32)
-def _program(estimators: tuple[Estimator, ...], revised: bool, devices: tuple[Any, ...]) -> Any:
+def _program(estimators: tuple[Estimator, ...], revision: Revision, devices: tuple[Any, ...]) -> Any:
     split = PartitionSpec("replicate")
     sharded = jax.shard_map(
-        functools.partial(replicate_scores, estimators, revised),
+        functools.partial(replicate_scores, estimators, revision),
         mesh=Mesh(np.array(devices), ("replicate",)),
         in_specs=(PartitionSpec(), split),
         out_specs=split,

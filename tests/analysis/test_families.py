@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import special, stats
 
-from jfmm.analysis import predictive, simulation
+from jfmm.analysis import simulation
 from jfmm.analysis.curves import Estimates
 from jfmm.analysis.families import COUNTS
+from jfmm.analysis.predicting import observations
 
 INVERSE = {"binomial": special.expit, "poisson": np.exp, "negative_binomial": np.exp, "student": lambda link: link}
 NORMAL = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
@@ -76,14 +77,14 @@ def test_an_observation_has_the_predictive_distribution(family):
 def test_extreme_counts(family):
     link, sd, n = np.array([[-9, 0.5, 1], [0, 1.0, 1], [7, 0.3, 4000], [0.2, 0.8, 900], [12, 0.01, 3], [1, 0, 9]]).T
     n = n if family == "binomial" else np.ones(6)
-    found = predictive.of_counts(COUNTS[family], 40.0, Estimates(link, sd**2, None, None), n, 0.9)
+    found = observations.of_counts(COUNTS[family], 40.0, Estimates(link, sd**2, None, None), n, 0.9)
     assert_predictive(found, distribution(family, link + sd * NORMAL, n, 40.0), 1)
 
 
 def test_a_mean_that_rests_on_the_far_tail_warns():
     link, sd = np.array([-37.0, 0.0]), np.array([17.0, 2.5])
     with pytest.warns(UserWarning, match="In 2 row.*sd above 2"):
-        found = predictive.of_counts(COUNTS["poisson"], None, Estimates(link, sd**2, None, None), np.ones(2), 0.9)
+        found = observations.of_counts(COUNTS["poisson"], None, Estimates(link, sd**2, None, None), np.ones(2), 0.9)
     assert_allclose(found.estimate, np.exp(link + 2))
     below = [stats.poisson(np.exp(sd[1] * NORMAL)).cdf(found.upper[1] - step).mean() for step in (1, 0)]
     assert found.upper[0] == 0 and below[0] < 0.95 <= below[1]

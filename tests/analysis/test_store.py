@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 import jfmm
-from jfmm.analysis.packing import pack_index, unpack_index
+from jfmm.analysis.storage.json_labels import pack_index, unpack_index
 
 DATA = visits()
 KEPT = Path(__file__).parents[1] / "data"

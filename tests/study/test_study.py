@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import jfmm
 from jfmm import study
+from jfmm.estimation import CURRENT
 from jfmm.study import command as commands
 from jfmm.study import designs, metrics, runner, tables
 from jfmm.study.definitions import completed
@@ -148,7 +149,7 @@ def test_the_batched_fit_lowers_for_cuda(monkeypatch, backend):
     groups = metrics.group(scenario)[0]
     expected = [metrics.score(scenario, groups, estimator, *each) for each in zip(*draws(scenario, 4, seed=0))]
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    scores = jax.jit(functools.partial(runner.replicate_scores, (estimator,), True, runner.arguments(scenario, 0)))
+    scores = jax.jit(functools.partial(runner.replicate_scores, (estimator,), CURRENT, runner.arguments(scenario, 0)))
     text = jax.export.export(scores, platforms=["cuda"])(np.arange(4)).mlir_module()
     assert "stablehlo.while" in text
     assert not any(word in text for word in ("callback", "lapack"))

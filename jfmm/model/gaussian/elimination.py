@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, log_det, xp
 from jfmm.design import Blocks, Fixed, Response
-from jfmm.model.outer import Effects, Outer, eliminate_outer
-from jfmm.model.whitening import Whitened, whiten
+from jfmm.model.gaussian.outer_levels import Effects, Outer, eliminate_outer
+from jfmm.model.gaussian.whitening import Whitened, whiten
 
 
 class Regression(NamedTuple):

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from jfmm.analysis import simulation, store
+from jfmm.analysis import simulation
 from jfmm.analysis.curves import Points
 from jfmm.analysis.progress import progress
 from jfmm.analysis.state import State, design_of
+from jfmm.analysis.storage import saved_fit
 from jfmm.arrays import (
     PredictOptions,
     Solution,
@@ -65,7 +66,7 @@ def run_test(state: State, term: str, null: str, method: str, replicates: int, s
     columns = columns_of_term(state.schema, term)
     if null == "constant" and columns[0] in state.schema.constant_columns:
         raise ValueError(f"{term!r} is constant by the model. Take it out of constant= to test that.")
-    if state.options["covariance"] == store.UNSAVED:
+    if state.options["covariance"] == saved_fit.UNSAVED:
         raise ValueError("A test refits the model, and a file cannot hold a Covariance of your own. Fit again.")
     if method == "lrt":
         return _likelihood_ratio(state, columns, null)
@@ -103,9 +104,9 @@ def _bootstrap(state: State, columns: list[int], null: str, replicates: int, see
 
     observed, rng, extreme, failed = float(statistic(solution)), np.random.default_rng(seed), 0, 0
     given = state.options
-    optimizer = None if given["optimizer"] == store.UNSAVED else given["optimizer"]
+    optimizer = None if given["optimizer"] == saved_fit.UNSAVED else given["optimizer"]
     options = _options(state, given["covariance"], given["method"], optimizer, given["max_steps"])
-    extra = {"offset": rows.offset, "trials": rows.trials, "start": solution if options.revised else None}
+    extra = {"offset": rows.offset, "trials": rows.trials, "start": solution if options.revision.restarts else None}
     chunk = max(8, min(512, 10_000_000 // design.n_rows))
     with progress("Bootstrap") as stage:
         for start in range(0, replicates, chunk):
@@ -122,7 +123,7 @@ def _bootstrap(state: State, columns: list[int], null: str, replicates: int, see
 def _options(state: State, covariance: Any, method: str, optimizer: Any = None, max_steps: Any = None) -> SolveOptions:
     """A refit has the fit's kinds of noise and its estimator, which for an old file is that of its release."""
     options = checked_options(covariance, method, optimizer, max_steps, state.noise_model or "white", state.family)
-    return options._replace(revised="tail" in state.record)
+    return options._replace(revision=state.revision)
 
 
 def _likelihood_ratio(state: State, columns: list[int], null: str) -> TestResult:

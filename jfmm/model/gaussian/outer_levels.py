@@ -27,7 +27,7 @@ from jfmm.backend import (
     xp,
 )
 from jfmm.design import Levels, Part
-from jfmm.model.whitening import inverse_root
+from jfmm.model.gaussian.whitening import inverse_root
 
 
 class Effects(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfmm.analysis.packing import pack, pack_index, unpack, unpack_index
+from jfmm.analysis.storage.json_labels import pack, pack_index, unpack, unpack_index
 from jfmm.archive import read_archive, write_archive
 from jfmm.arrays import checked_options
 from jfmm.design import BSpline

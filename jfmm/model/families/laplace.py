@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, block_sum, in_numpy, while_loop, xp
 from jfmm.design import Blocks, Observed, Tiles
-from jfmm.model.deviance import Deviance
-from jfmm.model.elimination import Elimination, Regression
-from jfmm.model.families import Density, Family
+from jfmm.model.families.interface import Density, Family
+from jfmm.model.gaussian.deviance import Deviance
+from jfmm.model.gaussian.elimination import Elimination, Regression
+from jfmm.model.gaussian.working import Slopes, Working, working_problem
 from jfmm.model.variances import Components
-from jfmm.model.working import Slopes, Working, working_problem
 
 MAX_SEARCH = 1000  # steps to the mode. Newton takes about five, or thirty under separation, and EM tens.
 LONGEST_MOVE = 2.0  # of a row's link in one step, beyond which its weight says nothing

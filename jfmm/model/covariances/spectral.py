@@ -8,7 +8,7 @@ import numpy as np
 
 from jfmm.backend import Array, diagonal, pick, take, xp
 from jfmm.design import Spline
-from jfmm.model.covariance import Expansion, Structure
+from jfmm.model.covariances.interface import Expansion, Structure
 
 RIDGE = 0.001  # keeps a logarithm finite where the data would send it to infinity
 NOISE_OFF_ZERO = 2.0  # the weight on −log σ². With a few clustered visits, nothing else tells noise from curve.

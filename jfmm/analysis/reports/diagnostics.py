@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jfmm.analysis import plots
 from jfmm.analysis.checks import Evidence
-from jfmm.analysis.plots import CURVE, DATA, TEXT
+from jfmm.analysis.reports import plots
+from jfmm.analysis.reports.plots import CURVE, DATA, TEXT
 from jfmm.analysis.simulation import fixed_part, responses
 from jfmm.analysis.state import State
 from jfmm.arrays import evaluate, to_record

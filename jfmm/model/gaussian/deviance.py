@@ -25,8 +25,8 @@ from jfmm.backend import (
     xp,
 )
 from jfmm.design import Fixed, Model, Response
-from jfmm.model.elimination import Regression
-from jfmm.model.marginal import Marginal, marginal
+from jfmm.model.gaussian.elimination import Regression
+from jfmm.model.gaussian.marginal import Marginal, marginal
 from jfmm.model.variances import Components, Variances
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, block_diagonal, diagonal, inverse_cholesky, xp
 from jfmm.design import Model, Response
-from jfmm.model.elimination import Elimination, Regression, eliminate
+from jfmm.model.gaussian.elimination import Elimination, Regression, eliminate
 from jfmm.model.variances import Variances
 
 SEPARATION_RIDGE = 1e-8  # keeps a separated term finite, at about 20 on the link's scale

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jfmm.analysis.curves import Points
 from jfmm.analysis.families import IDENTITY, Link
-from jfmm.analysis.predictions import on_scale
-from jfmm.analysis.scales import Scale
+from jfmm.analysis.predicting.response_scale import Scale
+from jfmm.analysis.predicting.tables import on_scale
 from jfmm.analysis.state import State
 from jfmm.design import ABSENT, as_labels, innermost_curves
 

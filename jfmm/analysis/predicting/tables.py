@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfmm.analysis import predictive
 from jfmm.analysis.curves import Curves, Points
 from jfmm.analysis.families import COUNTS, IDENTITY, Link
-from jfmm.analysis.locating import checked_kind, locate, parts_for, read
-from jfmm.analysis.scales import Scale
+from jfmm.analysis.predicting import observations
+from jfmm.analysis.predicting.new_rows import checked_kind, locate, parts_for, read
+from jfmm.analysis.predicting.response_scale import Scale
 from jfmm.analysis.state import State
 from jfmm.backend import as_concrete
 from jfmm.prediction import two_sided
@@ -64,9 +64,9 @@ def _observations(state: State, curves: Curves, rows: Rows, points: Points, leve
     found = curves.at(points)
     found = found._replace(estimate=found.estimate + rows.offsets)
     if state.family in COUNTS:
-        return predictive.of_counts(COUNTS[state.family], state.shape, found, rows.totals, level)
+        return observations.of_counts(COUNTS[state.family], state.shape, found, rows.totals, level)
     squared_scale = float(state.solution.parameters.noise_variance) / rows.weights
-    return predictive.of_student(state.shape, found, squared_scale, level)
+    return observations.of_student(state.shape, found, squared_scale, level)
 
 
 def of_coefficients(state: State, curves: Curves, times: Any, level: float, simultaneous: bool) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, Scalar, dot_rows, transform, xp
 from jfmm.design import Blocks, Compression, Observed, Response, remix
-from jfmm.model.elimination import Elimination, Regression
+from jfmm.model.gaussian.elimination import Elimination, Regression
 from jfmm.model.variances import Components
 
 

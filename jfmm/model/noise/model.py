@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from jfmm.backend import STATIC, Array, Scalar, counted, xp
 from jfmm.design import Blocks, Model, Observed, Tiles
-from jfmm.model.deviance import Deviance
-from jfmm.model.serial import Filter, kalman_filter
-from jfmm.model.working import Slopes, Working, working_problem
+from jfmm.model.gaussian.deviance import Deviance
+from jfmm.model.gaussian.working import Slopes, Working, working_problem
+from jfmm.model.noise.serial import Filter, kalman_filter
 
 NOISE_KINDS = ("varying", "serial")
 SERIAL_PENALTY = 0.25  # a prior sd of 2, on logit ρ and on log ℓ

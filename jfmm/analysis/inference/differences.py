@@ -10,8 +10,8 @@ import pandas as pd
 
 from jfmm.analysis.curves import Curves, Estimates, Points, path_lengths, tube_quantile
 from jfmm.analysis.families import IDENTITY, Link
-from jfmm.analysis.locating import checked_kind, locate, parts_for, read
-from jfmm.analysis.scales import Scale
+from jfmm.analysis.predicting.new_rows import checked_kind, locate, parts_for, read
+from jfmm.analysis.predicting.response_scale import Scale
 from jfmm.analysis.state import State
 from jfmm.prediction import two_sided
 from jfmm.reading import Rows, columns_of, frames

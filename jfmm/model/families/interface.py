@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jfmm.backend import Array, Scalar, special, xp
-from jfmm.model.structures import NOISE_OFF_ZERO
+from jfmm.model.covariances.spectral import NOISE_OFF_ZERO
 
 
 class Density(NamedTuple):

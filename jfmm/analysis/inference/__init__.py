@@ -1,0 +1,1 @@
+"""Whether and where conditions differ: difference curves, and tests of terms."""

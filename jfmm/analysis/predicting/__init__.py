@@ -1,0 +1,1 @@
+"""From new rows to a table of estimates and intervals, on the scale that was asked for."""

@@ -1,0 +1,1 @@
+"""A fit in a file. The format is in docs/files.md."""

@@ -1,0 +1,30 @@
+"""The estimator of each release. A saved fit or a study goes on with the one that began it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+
+class Revision(NamedTuple):
+    """What one release chose. The formulas read these fields, and never `number`."""
+
+    number: int  # as files store it
+    keeps_noise_off_zero: bool  # the shrunk covariance has a penalty on −log σ²
+    looks_ahead: bool  # the search takes long steps in λ. Another path can end in another of λ's minima.
+    counts_tail: bool  # intervals pay for the variance beyond the basis, and for few units
+    restarts: bool  # a refit starts from the fit
+    moves_theta: bool  # for counts θ minimises the Laplace deviance, and is not the joint mode with α
+
+
+FIRST = Revision(
+    number=1, keeps_noise_off_zero=False, looks_ahead=False, counts_tail=False, restarts=False, moves_theta=False
+)
+SECOND = FIRST._replace(number=2, keeps_noise_off_zero=True, looks_ahead=True, counts_tail=True, restarts=True)
+CURRENT = SECOND._replace(number=3, moves_theta=True)
+REVISIONS = {revision.number: revision for revision in (FIRST, SECOND, CURRENT)}
+
+
+def revision_of(record: Mapping[str, Any]) -> Revision:
+    """That of a fit's record. The first two releases wrote no number, and only the second wrote a tail."""
+    if "revision" in record:
+        return REVISIONS[int(record["revision"])]
+    return SECOND if "tail" in record else FIRST

@@ -1,0 +1,1 @@
+"""Models for Ω, the covariance of one random curve."""

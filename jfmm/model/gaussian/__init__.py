@@ -1,0 +1,1 @@
+"""The model with white Gaussian noise, to which every other reduces: elimination, θ and the deviance."""
