@@ -85,33 +85,47 @@ def fit(
         ['estimate', 'se', 'lower', 'upper']
     """
     caller: Any = inspect.currentframe().f_back  # type: ignore[union-attr]
-    options: dict[str, Any] = {"covariance": covariance, "method": method, "optimizer": optimizer}
-    options |= {"lam": lam, "eta": eta, "max_steps": max_steps}
+    scope = {**caller.f_globals, **caller.f_locals}
     is_auto = isinstance(noise, str) and noise == "auto"
-    kinds = checked_options(covariance, method, optimizer, max_steps, "white" if is_auto else noise, family).noise
-    options["noise"] = "auto" if is_auto else list(kinds)
+    first_noise = "white" if is_auto else noise
+    kinds = checked_options(covariance, method, optimizer, max_steps, first_noise, family).noise
+    options: dict[str, Any] = {
+        "covariance": covariance,
+        "method": method,
+        "optimizer": optimizer,
+        "lam": lam,
+        "eta": eta,
+        "max_steps": max_steps,
+        "noise": "auto" if is_auto else list(kinds),
+    }
     if trials is not None and family != "binomial":
         raise ValueError(f'trials= is for family="binomial", not "{family}". For an exposure, pass its log as offset=.')
     if weights is not None and family in COUNTS:
         raise ValueError(f'family="{family}" takes no weights. Pass totals as trials=, or log exposures as offset=.')
+
     columns = frames.column_names(data)
     roles = Roles.of(columns, time, subject, nested, crossed, family)
-    terms = Terms(formula, roles.random_formulas(random), constant, columns, {**caller.f_globals, **caller.f_locals})
-    schema, rows = learn(terms, data, roles._replace(weights=weights, offset=offset, trials=trials), time, missing)
-    ends = None if domain is None else checked_domain(schema.time.encode_argument(domain))
-    if ends is not None:
+    roles = roles._replace(weights=weights, offset=offset, trials=trials)
+    terms = Terms(formula, roles.random_formulas(random), constant, columns, scope)
+    schema, rows = learn(terms, data, roles, time, missing)
+
+    ends = None
+    if domain is not None:
+        ends = checked_domain(schema.time.encode_argument(domain))
         require_in_domain(rows.time, ends, periodic, schema.time)
     counts = curve_counts(rows.labels)
 
     def bases(size: int | None) -> tuple[BSpline, BSpline]:
         return default_bases(rows.time, counts, size or fixed_size, random_size, ends, periodic)
 
-    can_choose = method == "reml" and family == "gaussian" and eta is None and not isinstance(covariance, Covariance)
+    estimates_all = method == "reml" and eta is None and not isinstance(covariance, Covariance)
+    chooses_noise = is_auto and estimates_all and family == "gaussian"
+    # A given λ decides how much detail the curves have, so a larger basis would not add any.
+    chooses_size = fixed_size is None and lam is None
     with jax.enable_x64(True):
         with progress("Fitting") as stage:
             fitter = Fitter(schema, rows, options, bases, stage)
-            # A given λ decides how much detail the curves have, so a larger basis would not add any.
-            state = choose(fitter, fixed_size is None and lam is None, is_auto and can_choose, kinds)
+            state = choose(fitter, chooses_size, chooses_noise, kinds)
             stage("checks")
             result = Fit(state)
             problems = failures(result.checks()) if result.converged else []

@@ -1,10 +1,18 @@
-"""From a user's table and formulas to arrays, in the same way for the fitted rows and for new ones."""
+"""From a user's table and formulas to arrays, in the same way for fitted rows and for new ones.
 
-from jfmm.reading import frames, safety
+The table: `frames` selects its columns, `columns` and `times` read their values, and `roles` says
+which hold labels, weights, offsets and trials.
+The formulas: `syntax` cuts the text into factors, `formula` expands them into terms, `expressions`
+evaluates them, and `coding` makes the matrices. `legacy` reads them as the first release did.
+`intake` learns a `Schema` from the fitted table, and the schema then reads every other.
+"""
+
+from jfmm.reading import frames
 from jfmm.reading.coding import Rules
+from jfmm.reading.expressions import safety
 from jfmm.reading.formula import Terms
-from jfmm.reading.frames import TimeAxis
 from jfmm.reading.intake import learn
 from jfmm.reading.legacy import OldRules
 from jfmm.reading.roles import Roles, columns_of
 from jfmm.reading.schema import Covariate, Rows, Schema
+from jfmm.reading.times import TimeAxis

@@ -1,4 +1,4 @@
-"""The terms of a model's formulas. formulaic expands the operators, and sees only aliases of the factors."""
+"""The terms of a model's formulas. formulaic expands the operators, on aliases of the factors."""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -12,6 +12,7 @@ from jfmm.reading.syntax import Factor
 
 Pieces = list[Factor | str]
 MAX_PRODUCTS = 10**6  # of terms, while the operators are expanded
+PRODUCT_COST = 10  # formulaic takes so many times longer over a term of a * b than of a + b
 PARSER = DefaultFormulaParser()
 
 
@@ -34,29 +35,38 @@ class Terms:
         scope: Mapping[str, Any] | None = None,
         review: Callable[[Pieces], Pieces] = list,
     ) -> None:
-        self.formula, self.constant_formula = formula, constant_formula
+        self.formula = formula
+        self.constant_formula = constant_formula
         self.random_formulas = random_formula if isinstance(random_formula, list) else [random_formula]
-        # Levels with the same formula share a part: "z" is the subject's, and the others are "z1", "z2" and so on.
+        # Levels with one formula share a part: "z" is the subject's, then come "z1", "z2" and so on.
         self.random_parts = [f"z{self.random_formulas.index(text) or ''}" for text in self.random_formulas]
         texts = {"formula": formula, **dict(zip(self.random_parts, self.random_formulas))}
-        texts |= {} if constant_formula is None else {"constant": constant_formula}
-        arguments = {name: "random" if name in self.random_parts else name for name in texts}
-        pieces = {name: review(_split(text, arguments[name], columns, scope or {})) for name, text in texts.items()}
+        if constant_formula is not None:
+            texts["constant"] = constant_formula
+
         self.factors: dict[str, Factor] = {}  # by alias
         aliases: dict[Any, str] = {}
 
         def alias(piece: Factor | str) -> str:
             if isinstance(piece, str):
                 return piece
-            name = aliases.setdefault((piece.label, tuple(piece.reads.values())), f"f{len(aliases)}")
+            identity = (piece.label, tuple(piece.reads.values()))
+            name = aliases.setdefault(identity, f"f{len(aliases)}")
             self.factors.setdefault(name, piece)
             return f" {name} "
 
-        parsed = {name: self._parse("".join(map(alias, pieces[name])), texts[name], arguments[name]) for name in texts}
+        parsed = {}
+        for name, text in texts.items():
+            argument = "random" if name in self.random_parts else name
+            pieces = review(_split(text, argument, columns, scope or {}))
+            parsed[name] = self._parse("".join(map(alias, pieces)), text, argument)
+
         self.response = list(parsed["formula"].lhs)
         self.random = {part: list(parsed[part]) for part in self.random_parts}
-        given, varying = list(parsed.get("constant", [])), list(parsed["formula"].rhs)
-        self.constant = [term for term in given if term.degree] or given
+        varying = list(parsed["formula"].rhs)
+        constant = list(parsed.get("constant", []))
+        # The intercept that "~ age" implies keeps its curve. Only "~ 1" alone makes it constant.
+        self.constant = [term for term in constant if term.degree] or constant
         self.fixed = [*varying, *(term for term in self.constant if term not in varying)]
         if not (self.response and self.fixed and all(self.random.values())):
             raise ValueError('The formula and random= each need a term. The least is "y ~ 1" and "~ 1".')
@@ -71,33 +81,42 @@ class Terms:
 
     def aliases(self, terms: Iterable[Any]) -> list[str]:
         """Those of the terms' factors, once each. A number, such as the intercept's 1, is no factor."""
-        return list(dict.fromkeys(each.expr for term in terms for each in term.factors if each.expr in self.factors))
+        found = dict.fromkeys(each.expr for term in terms for each in term.factors)
+        return [alias for alias in found if alias in self.factors]
 
     def factors_of(self, terms: Iterable[Any]) -> list[Factor]:
         return [self.factors[alias] for alias in self.aliases(terms)]
 
     def columns_of(self, terms: Iterable[Any]) -> list[Any]:
         """The columns that the terms read."""
-        return list(dict.fromkeys(name for factor in self.factors_of(terms) for name in factor.reads.values()))
+        names = [name for factor in self.factors_of(terms) for name in factor.reads.values()]
+        return list(dict.fromkeys(names))
 
     def label(self, term: Any, spell: Callable[[Factor], str] | None = None) -> str:
         """The term as it is printed, or as `spell` writes its factors."""
-        spell = spell or (lambda each: f"`{each.label}`" if each.is_column and ":" in each.label else each.label)
-        return ":".join(
-            spell(self.factors[each.expr]) if each.expr in self.factors else each.expr for each in term.factors
-        )
+        spell = spell or _printed
+        aliases = [each.expr for each in term.factors]
+        return ":".join(spell(self.factors[each]) if each in self.factors else each for each in aliases)
 
     def _parse(self, aliased: str, text: str, argument: str) -> Any:
         try:
             _limit_expansion(PARSER.get_ast(aliased))
             parsed = formulaic.Formula(aliased)
         except Exception as error:  # formulaic answers misplaced operators with errors of many types
-            reason = re.sub(r"\bf\d+\b", lambda found: self.factors[found[0]].label, str(error).partition("\n")[0])
+            first_line = str(error).partition("\n")[0]
+            reason = re.sub(r"\bf\d+\b", lambda found: self.factors[found[0]].label, first_line)
             raise _unreadable(text, argument, reason) from None
-        sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")] if argument == "formula" else [parsed]
+        sides = [parsed]
+        if argument == "formula":
+            sides = [getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)]
         if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
             raise ValueError(f"{argument} must look like {_example(argument)}, not {text!r}.")
         return parsed
+
+
+def _printed(factor: Factor) -> str:
+    """A colon in a column's name would read as an interaction."""
+    return f"`{factor.label}`" if factor.is_column and ":" in factor.label else factor.label
 
 
 def _example(argument: str) -> str:
@@ -135,22 +154,34 @@ def _split(text: Any, argument: str, columns: Collection[Any], scope: Mapping[st
 
 def _limit_expansion(root: Any) -> None:
     """A few characters, as in (a + b)**99, can ask for more products than could ever be formed."""
-    nodes, work = [root], 0
-    sizes: dict[int, int] = {}
+    nodes = [root]
     for node in nodes:
         nodes += getattr(node, "args", ())
-    for node in reversed(nodes):
-        size, counts = 1, [sizes[id(each)] for each in getattr(node, "args", ())]
-        if len(counts) == 2 and node.operator.symbol in ("**", "^"):
-            if not re.fullmatch(r"[0-9]{1,2}", power := getattr(node.args[1], "token", "")):
-                raise ValueError("a power of terms must be a whole number below 100")
-            work += counts[0] ** int(power) * int(power)
-            size = min(counts[0] ** int(power), 2 ** counts[0])
-        elif len(counts) == 2 and node.operator.symbol in ("*", ":"):
-            size = counts[0] * counts[1] + (sum(counts) if node.operator.symbol == "*" else 0)
-            work += 10 * size
-        elif counts:
-            size = sum(counts)
-        sizes[id(node)], work = size, work + size
+    sizes: dict[int, int] = {}
+    work = 0
+    for node in reversed(nodes):  # children before their parents
+        counts = [sizes[id(each)] for each in getattr(node, "args", ())]
+        size, cost = _expansion(node, counts)
+        sizes[id(node)] = size
+        work += size + cost
         if work > MAX_PRODUCTS:
             raise ValueError("it expands to too many terms")
+
+
+def _expansion(node: Any, counts: list[int]) -> tuple[int, int]:
+    """The most terms that an operator makes from operands of `counts` terms, and the work of it."""
+    symbol = node.operator.symbol if len(counts) == 2 else None
+    if symbol in ("**", "^"):
+        token = getattr(node.args[1], "token", "")
+        if not re.fullmatch(r"[0-9]{1,2}", token):
+            raise ValueError("a power of terms must be a whole number below 100")
+        power = int(token)
+        products = counts[0] ** power
+        subsets = 2 ** counts[0]
+        return min(products, subsets), products * power
+    if symbol in ("*", ":"):
+        size = counts[0] * counts[1]
+        if symbol == "*":
+            size += sum(counts)
+        return size, PRODUCT_COST * size
+    return (sum(counts) if counts else 1), 0

@@ -1,4 +1,4 @@
-"""Formulas as they were read when format version 1 was written, so that such a fit predicts as it did."""
+"""Formulas as the first release read them, so that its saved fits predict as they did."""
 
 import ast
 import dataclasses
@@ -9,12 +9,13 @@ import unicodedata
 from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any
 
-from jfmm.reading import safety
 from jfmm.reading.coding import Column, Rules
+from jfmm.reading.expressions import safety
 from jfmm.reading.formula import Pieces, Terms
 from jfmm.reading.syntax import Factor, dotted, rebuilt
 
-MAX_ORDERS = 256
+MAX_ORDERS = 256  # of evaluation, to be tried in turn; each builds the matrices again
+Leader = tuple[str, str]  # the part and the alias of a factor that is evaluated first
 
 
 class OldRules(Rules):
@@ -23,7 +24,7 @@ class OldRules(Rules):
     def __init__(self, columns: Collection[Any]) -> None:
         super().__init__(trusted=False)
         self.faults: dict[str, None] = {}
-        self._leaders: Sequence[tuple[str, str]] = ()  # the parts and aliases of the factors to evaluate first
+        self._leaders: Sequence[Leader] = ()
         self._columns = columns
 
     def object_to(self, problem: str) -> None:
@@ -37,7 +38,8 @@ class OldRules(Rules):
         return [self._reread(first[each.label]) if isinstance(each, Factor) else each for each in pieces]
 
     def order(self, part: str, aliases: list[str]) -> list[str]:
-        return list(dict.fromkeys([*(alias for own, alias in self._leaders if own == part), *aliases]))
+        leaders = [alias for own, alias in self._leaders if own == part]
+        return list(dict.fromkeys([*leaders, *aliases]))
 
     def kept(self, columns: list[Column]) -> Sequence[int]:
         places: dict[tuple[Any, str], int] = {}
@@ -51,22 +53,15 @@ class OldRules(Rules):
         return list(places.values())
 
     def find_leaders(self, terms: Terms, misfit: Callable[[], float]) -> None:
-        """Factors that shared a state took it from whichever came first, by chance. `misfit` tells which it was."""
-        groups: dict[tuple[str, Hashable], dict[tuple[Any, ...], str]] = {}
-        for part, source in terms.parts.items():
-            for alias in terms.aliases(source):
-                factor = terms.factors[alias]
-                for node, key in factor.state_keys.items():
-                    read = tuple(factor.reads[each] for each in ast.walk(node) if each in factor.reads)
-                    if key is not None:
-                        groups.setdefault((part, key), {}).setdefault(read, alias)
-        rivals = {tuple((part, a) for a in each.values()): None for (part, _), each in groups.items() if len(each) > 1}
+        """Factors that shared a state took it from the first, by chance. `misfit` tells which."""
+        rivals = _rivals(terms)
         for group in rivals:
-            self.object_to(f"{' and '.join(terms.factors[alias].label for _, alias in group)} shared their state.")
+            labels = [terms.factors[alias].label for _, alias in group]
+            self.object_to(f"{' and '.join(labels)} shared their state.")
         if math.prod(map(len, rivals)) > MAX_ORDERS:
             raise ValueError("too many of its transforms shared their state. Fit it again")
 
-        def score(leaders: Sequence[tuple[str, str]]) -> float:
+        def score(leaders: Sequence[Leader]) -> float:
             self._leaders = leaders
             try:
                 return misfit()
@@ -91,28 +86,35 @@ class OldRules(Rules):
                 if name in ("Sum", "Treatment") and name not in self._columns:
                     self.object_to(f"{factor.label} did not read the column {name}.")
                     return ast.Constant(name)
-                if isinstance(node, ast.Name) and name.isidentifier() and name != (folded := _fold(name)):
-                    self.object_to(f"{factor.label} read the column {folded}.")
-                    name = folded
+                if isinstance(node, ast.Name) and name.isidentifier() and name != _fold(name):
+                    name = _fold(name)
+                    self.object_to(f"{factor.label} read the column {name}.")
                 reads[copy] = name
             elif isinstance(copy, ast.Call) and dotted(copy.func) == "exp10":
                 self.object_to(f"In {factor.label}, exp10(x) was x**10.")
                 power = ast.Attribute(ast.Name("np", ast.Load()), "power", ast.Load())
                 return ast.Call(power, [*copy.args, ast.Constant(10)], [])
-            elif isinstance(copy, ast.Constant) and isinstance(text := copy.value, str):
-                for name in dict.fromkeys(reversed(quoted)):
-                    if name in text and len(text) < safety.MAX_TEXT:
-                        self.object_to(f"In {factor.label}, the text {copy.value!r} was misread.")
-                        text = text.replace(name, f"`{name}`")
-                return ast.Constant(text)
+            elif isinstance(copy, ast.Constant) and isinstance(copy.value, str):
+                return ast.Constant(self._misread_text(copy.value, quoted, factor.label))
             return copy
 
         tree = rebuilt(factor.tree, change)
-        return dataclasses.replace(factor, tree=tree, reads=reads, state_keys=self._state_keys(tree, reads))
+        state_keys = self._state_keys(tree, reads)
+        return dataclasses.replace(factor, tree=tree, reads=reads, state_keys=state_keys)
+
+    def _misread_text(self, text: str, quoted: list[str], label: str) -> str:
+        """A name that was quoted once got its backticks everywhere, also inside text."""
+        misread = text
+        for name in dict.fromkeys(reversed(quoted)):
+            if name in misread and len(misread) < safety.MAX_TEXT:
+                self.object_to(f"In {label}, the text {text!r} was misread.")
+                misread = misread.replace(name, f"`{name}`")
+        return misread
 
     def _state_keys(self, tree: ast.expr, reads: dict[ast.AST, Any]) -> dict[ast.AST, Hashable]:
         """A state was kept by the call's text, with underscores for a name's odd characters."""
-        spellings: dict[ast.AST, str | None] = {}  # None where a clash made the spelling random, and the state new
+        # None where a clash made the spelling random, and so the state new.
+        spellings: dict[ast.AST, str | None] = {}
         for node, name in reads.items():
             if isinstance(node, ast.Name):
                 word = name if name.isidentifier() else re.sub(r"^(?=\d)|\W", "_", name)
@@ -129,6 +131,22 @@ class OldRules(Rules):
                 is_random = any(spellings.get(each, "") is None for each in ast.walk(node))
                 keys[node] = None if is_random or key in keys.values() else key
         return keys
+
+
+def _rivals(terms: Terms) -> list[tuple[Leader, ...]]:
+    """The groups of factors that shared a state, though they read different columns."""
+    sharing: dict[tuple[str, Hashable], dict[tuple[Any, ...], Leader]] = {}
+    for part, source in terms.parts.items():
+        for alias in terms.aliases(source):
+            factor = terms.factors[alias]
+            for node, key in factor.state_keys.items():
+                if key is None:
+                    continue
+                read = tuple(factor.reads[each] for each in ast.walk(node) if each in factor.reads)
+                by_columns = sharing.setdefault((part, key), {})
+                by_columns.setdefault(read, (part, alias))
+    groups = [tuple(each.values()) for each in sharing.values() if len(each) > 1]
+    return list(dict.fromkeys(groups))
 
 
 def _is_quoted(node: ast.AST) -> bool:

@@ -1,4 +1,4 @@
-"""The columns that a call names beside the formula: the levels' labels, and weights, offsets and trials."""
+"""The columns that a call names beside the formula: labels, weights, offsets and trials."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jfmm.reading import frames
+from jfmm.reading.columns import as_numbers, as_series
 
 NEUTRAL = {"weights": 1.0, "offset": 0.0, "trials": 1.0}
 ARRAY = ()  # stands for values that were given row by row: no column has this name
@@ -25,7 +26,7 @@ class Roles(NamedTuple):
 
     @classmethod
     def of(cls, columns: Collection[Any], time: Any, subject: Any, nested: Any, crossed: Any, family: str) -> "Roles":
-        """From the arguments as they were typed. A tuple is a list, unless a column has it for a name."""
+        """From the arguments as they were typed. A tuple is a list, unless it is a column's name."""
 
         def listed(argument: str, given: Any) -> list[Any]:
             is_list = isinstance(given, list | pd.Index) or (isinstance(given, tuple) and given not in columns)
@@ -35,7 +36,8 @@ class Roles(NamedTuple):
             return names
 
         given = {"subject": listed("subject", subject), "time": [time]}
-        given |= {k: [] if v is None else listed(k, v) for k, v in (("nested", nested), ("crossed", crossed))}
+        given["nested"] = [] if nested is None else listed("nested", nested)
+        given["crossed"] = [] if crossed is None else listed("crossed", crossed)
         if not given["subject"]:
             raise ValueError("subject is an empty list. Name the column of the subjects' ids.")
         used: dict[Any, str] = {}
@@ -60,22 +62,28 @@ class Roles(NamedTuple):
     def label_columns(self) -> list[Any]:
         return [name for level in self.levels for name in columns_of(level)]
 
+    @property
+    def _cell_names(self) -> list[str]:
+        """With crossed levels alone, their cell "a:b" may be one more level."""
+        return [":".join(self.level_names)] if self.crossed and not self.nested else []
+
     def in_new_rows(self, role: str) -> Any:
-        """Where new rows have a role's values. An offset or trials given row by row is then a column of that name."""
+        """Where new rows have a role's values. An array of offsets becomes the column "offset"."""
         given = getattr(self, role)
         return role if given == ARRAY and role != "weights" else given
 
     def level(self, given: Any, argument: str) -> int:
-        """A level's place, by its column or its name. The cell of crossed levels, "a:b", comes after the others."""
-        names = self.level_names + [":".join(self.level_names)] * (bool(self.crossed) and not self.nested)
-        for choices in (self.levels, [tuple(columns_of(level)) for level in self.levels], names):
+        """A level's place, by its column or its name. The cell comes after the others."""
+        names = self.level_names + self._cell_names
+        tuples = [tuple(columns_of(level)) for level in self.levels]
+        for choices in (self.levels, tuples, names):
             if given in choices:
                 return choices.index(given)
         raise ValueError(f"{argument} names {given!r}, which is not a level. {frames.suggest(given, names)}")
 
     def random_formulas(self, random: Any) -> list[Any]:
         """One for each level, and one more for the cell if there may be one."""
-        formulas = ["~ 1"] * (len(self.levels) + (bool(self.crossed) and not self.nested))
+        formulas = ["~ 1" for _ in self.level_names + self._cell_names]
         if not isinstance(random, Mapping):
             return [random, *formulas[1:]]
         for level, formula in random.items():
@@ -87,7 +95,8 @@ class Roles(NamedTuple):
 
         def of(level: Any) -> np.ndarray:
             values = [frame[name].tolist() for name in columns_of(level)]
-            return pd.Series(list(zip(*values)) if isinstance(level, list) else values[0], dtype=object).to_numpy()
+            labels = list(zip(*values)) if isinstance(level, list) else values[0]
+            return pd.Series(labels, dtype=object).to_numpy()
 
         return tuple(of(level) if columns_of(level)[0] in frame else None for level in self.levels)
 
@@ -113,35 +122,41 @@ def read_values(data: Any, rows: int, role: str, given: Any, what: str) -> np.nd
         given = np.full(rows, NEUTRAL[role] if given is None else given)
     elif isinstance(given, pd.Series) and isinstance(data, pd.DataFrame) and not given.index.equals(data.index):
         raise ValueError(f"{role} has another index than {what}. Align them, or pass {role}.to_numpy().")
-    values = frames.as_numbers(frames.as_series(given, name), name)
+    values = as_numbers(as_series(given, name), name)
     if len(values) != rows:
         raise ValueError(f"{role} has {len(values)} values, but {what} has {rows} rows.")
-    wrong = ((values <= 0) & (role != "offset")) | ((values % 1 > 0) & (role == "trials"))
-    if wrong.any():
-        row, kind = wrong.argmax(), "positive whole numbers" if role == "trials" else "positive"
-        raise ValueError(f"The {role} must be {kind}, but {name!r} is {values[row]:g} in row {row}. Remove such rows.")
+    if role == "weights":
+        _refuse(values <= 0, values, name, "The weights must be positive")
+    if role == "trials":
+        wrong = (values <= 0) | (values % 1 > 0)
+        _refuse(wrong, values, name, "The trials must be positive whole numbers")
     return values
+
+
+def _refuse(wrong: np.ndarray, values: np.ndarray, name: str, rule: str) -> None:
+    if wrong.any():
+        row = wrong.argmax()
+        raise ValueError(f"{rule}, but {name!r} is {values[row]:g} in row {row}. Remove such rows.")
 
 
 def require_counts(family: str, name: str, y: np.ndarray, trials: np.ndarray | None, complete: np.ndarray) -> None:
     """Refuse a response that the family cannot give, with its row in the user's table."""
     if family in ("gaussian", "student"):
         return
-    problems = {
-        "negative": (y < 0, 'Correct it, or use family="gaussian".'),
-        "fractional": (
-            y % 1 > 0,
-            "Pass the counts themselves, and their totals as trials= or log exposures as offset=.",
-        ),
-        "more successes than trials": (
-            (y > (1 if trials is None else trials)) & (family == "binomial"),
-            "Code it as 0 and 1, or pass each row's total as trials=." if trials is None else "Correct one of them.",
-        ),
-    }
-    for problem, (wrong, advice) in problems.items():
+
+    def refuse(wrong: np.ndarray, problem: str, advice: str) -> None:
         if wrong.any():
             first = wrong.argmax()
             raise ValueError(
                 f'family="{family}" needs counts, but {name!r} is {y[first]:g} in row '
                 f"{np.flatnonzero(complete)[first]}, which is {problem}. {advice}"
             )
+
+    refuse(y < 0, "negative", 'Correct it, or use family="gaussian".')
+    advice = "Pass the counts themselves, and their totals as trials= or log exposures as offset=."
+    refuse(y % 1 > 0, "fractional", advice)
+    if family == "binomial" and trials is None:
+        advice = "Code it as 0 and 1, or pass each row's total as trials=."
+        refuse(y > 1, "more successes than trials", advice)
+    elif family == "binomial":
+        refuse(y > trials, "more successes than trials", "Correct one of them.")

@@ -7,10 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfmm.reading import frames, safety
+from jfmm.reading import frames
 from jfmm.reading.coding import Coder, Column, Rules
+from jfmm.reading.columns import as_numbers
+from jfmm.reading.expressions import safety
 from jfmm.reading.formula import Terms
 from jfmm.reading.roles import Roles, columns_of, read_values, require_counts
+from jfmm.reading.times import TimeAxis
+
+# A product of matrices is rounded differently for another number of rows.
+SAME_VALUE = 1e-9  # relative to the value
+SAME_ZERO = 1e-13  # relative to the largest in its column
 
 
 class Rows(NamedTuple):
@@ -55,7 +62,7 @@ class Rows(NamedTuple):
                 return tuple(map(each, own, others))
             return None if own is None else function(own, others)
 
-        return Rows(*self[:2], *map(each, self[2:], other[2:]))
+        return Rows(self.table_index, self.complete, *map(each, self[2:], other[2:]))
 
     def align(self, values: np.ndarray) -> np.ndarray:
         """One value for each row of the table, with NaN for the incomplete ones."""
@@ -73,13 +80,14 @@ class Covariate(NamedTuple):
 
     def read(self, series: pd.Series, name: str) -> Any:
         if self.levels is None:
-            return frames.as_numbers(series, name)
-        place, values = {level: i for i, level in enumerate(self.levels)}, series.tolist()
+            return as_numbers(series, name)
+        place = {level: i for i, level in enumerate(self.levels)}
+        values = series.tolist()
         codes = np.array([place.get(value, -1) for value in values], dtype=int)
         if (codes < 0).any():
             raise ValueError(
                 f"Column {name!r} has the level {values[codes.argmin()]!r}, which the fit did not see. "
-                f"Use one of {self.levels[:20]}."
+                f"Use one of {self.levels[: frames.LISTED]}."
             )
         return self.from_codes(codes)
 
@@ -99,15 +107,20 @@ class Schema:
         self,
         terms: Terms,
         roles: Roles,
-        time: frames.TimeAxis,
+        time: TimeAxis,
         covariates: Mapping[str, Covariate],
         table: pd.DataFrame,
         rules: Rules,
     ) -> None:
         """`table` holds the covariates of the fitted rows, already read."""
-        self.terms, self.roles, self.time = terms, roles, time
-        self.subject, self.level_columns = roles.subject, roles.levels
-        self.covariates, self.table, self.rules = covariates, table, rules
+        self.terms = terms
+        self.roles = roles
+        self.time = time
+        self.subject = roles.subject
+        self.level_columns = roles.levels
+        self.covariates = covariates
+        self.table = table
+        self.rules = rules
         self._coders = {part: Coder(terms, part, rules) for part in terms.parts}
         self._columns: dict[str, list[Column]] = {}
         self._fitted = {}
@@ -118,19 +131,23 @@ class Schema:
             raise ValueError(f"The response must be one numeric column, but is {self.names('y')}.")
 
     def names(self, part: str) -> list[str]:
-        """The names of a part's columns, such as "x". Of two that print alike, a column of the table keeps its own."""
+        """The names of a part's columns. Of two that print alike, the table's own keeps its name."""
         columns = self._columns[part]
         names = [column.label for column in columns]
-        taken, used = set(names), set()
-        for j in sorted(range(len(names)), key=lambda j: not self._is_raw(columns[j])):
+        taken = set(names)
+        used = set()
+        raw_first = sorted(range(len(names)), key=lambda j: not self._is_raw(columns[j]))
+        for j in raw_first:
             if names[j] in used:
-                names[j] = next(name for n in itertools.count(2) if (name := f"{names[j]} ({n})") not in taken)
+                numbered = (f"{names[j]} ({n})" for n in itertools.count(2))
+                names[j] = next(name for name in numbered if name not in taken)
             taken.add(names[j])
             used.add(names[j])
         return names
 
     def _is_raw(self, column: Column) -> bool:
-        return not column.fields and [each.is_column for each in self.terms.factors_of([column.term])] == [True]
+        factors = self.terms.factors_of([column.term])
+        return not column.fields and len(factors) == 1 and factors[0].is_column
 
     @property
     def term_columns(self) -> dict[Any, list[int]]:
@@ -147,8 +164,12 @@ class Schema:
     @property
     def random_columns(self) -> list[list[int]]:
         """The columns of z that each level has."""
-        ends = dict(zip(self.terms.random, itertools.accumulate(len(self._columns[p]) for p in self.terms.random)))
-        return [list(range(ends[part] - len(self._columns[part]), ends[part])) for part in self.terms.random_parts]
+        places = {}
+        start = 0
+        for part in self.terms.random:
+            places[part] = range(start, start + len(self._columns[part]))
+            start = places[part].stop
+        return [list(places[part]) for part in self.terms.random_parts]
 
     def fitted_rows(
         self, index: pd.Index, complete: np.ndarray, time: np.ndarray, labels: Any, values: Mapping[str, np.ndarray]
@@ -157,9 +178,13 @@ class Schema:
         return self._rows(index, complete, time, tuple(labels), self._fitted, values)
 
     def read(self, data: Any, what: str, parts: str, given: Mapping[str, Any] | None = None) -> Rows:
-        """New rows. `parts` names the arrays needed, of "x", "z" and "y", and `given` any weights, offset or trials.
+        """New rows.
 
-        "l" asks for the labels of the levels that the rows name, or with "y" for those of every level.
+        Args:
+            what: The argument's name, for messages.
+            parts: The arrays that are needed, of "x", "z" and "y". "l" asks for the labels of the
+                levels that the rows name, or with "y" for those of every level.
+            given: Where any weights, offset or trials come from.
         """
         wanted = [part for part in self.terms.parts if part[0] in parts]
         names = self.terms.columns_of(term for part in wanted for term in self.terms.parts[part])
@@ -169,19 +194,24 @@ class Schema:
         sources = [name for name in given.values() if isinstance(name, str)]
         frame = frames.select(data, [self.time.name, *names, *labels, *sources], what)
         values = {role: read_values(data, len(frame), role, each, what) for role, each in given.items()}
-        complete = frame.notna().all(axis=1).to_numpy() & ~np.isnan(list(values.values())).any(axis=0)
+
+        has_values = ~np.isnan(list(values.values())).any(axis=0)
+        complete = frame.notna().all(axis=1).to_numpy() & has_values
         kept = frame[complete].reset_index(drop=True)
-        table = pd.DataFrame({name: self.covariates[name].read(kept[name], name) for name in names}, kept.index)
+        columns = {name: self.covariates[name].read(kept[name], name) for name in names}
+        table = pd.DataFrame(columns, kept.index)
         found = {part: self._matrix(part, table)[0] for part in wanted}
-        time, values = self.time.encode(kept[self.time.name]), {role: each[complete] for role, each in values.items()}
+        time = self.time.encode(kept[self.time.name])
+        values = {role: each[complete] for role, each in values.items()}
         return self._rows(frame.index, complete, time, self.roles.labels(kept[labels]), found, values)
 
     def names_units(self, data: Any, what: str) -> bool:
         """Whether the table names a subject, or has another level's column that is no covariate."""
-        return any(level == self.subject or level not in self.covariates for level in self._levels_in(data, what))
+        levels = self._levels_in(data, what)
+        return any(level == self.subject or level not in self.covariates for level in levels)
 
     def _levels_in(self, data: Any, what: str) -> list[Any]:
-        """The levels of which the table has a column. One that the formula reads may be there for that alone."""
+        """The levels of which the table has a column. A covariate may be there for the formula alone."""
         present = set(frames.column_names(data, what))
         only_labels = present - set(self.covariates)
         return [
@@ -210,10 +240,12 @@ class Schema:
         if known is not None and not len(table):
             return np.zeros((0, len(known))), known
         values, columns = self._coders[part].matrix(table)
-        if known is not None and [each.label for each in columns] != [each.label for each in known]:
+        labels = [each.label for each in columns]
+        if known is not None and labels != [each.label for each in known]:
             raise ValueError(
-                f"The formula gives these rows the columns {[each.label for each in columns]}, but the fitted rows "
-                f"{self.names(part)}: a term depends on other rows than its own. Add it to the data as a column."
+                f"The formula gives these rows the columns {labels}, but the fitted rows "
+                f"{self.names(part)}: a term depends on other rows than its own. Add it to the data "
+                "as a column."
             )
         if not np.isfinite(values).all():
             row, column = np.argwhere(~np.isfinite(values))[0]
@@ -228,14 +260,14 @@ class Schema:
         if all(map(safety.is_row_by_row, self.terms.factors_of(self.terms.parts[part]))):
             return
         fitted = self._fitted[part]
-        # A product of matrices is rounded differently for another number of rows.
-        rounding = 1e-13 * np.abs(fitted).max(axis=0)
+        rounding = SAME_ZERO * np.abs(fitted).max(axis=0)
         for rows in (slice(1), slice(-1, None), slice(len(self.table) // 3)):
             try:
                 alone = self._matrix(part, self.table[rows].reset_index(drop=True))[0]
             except ValueError as error:
                 return self.rules.object_to(f"A term depends on other rows than its own, and fails alone. {error}")
-            if (differs := ~np.isclose(alone, fitted[rows], rtol=1e-9, atol=rounding).all(axis=0)).any():
+            differs = ~np.isclose(alone, fitted[rows], rtol=SAME_VALUE, atol=rounding).all(axis=0)
+            if differs.any():
                 return self.rules.object_to(
                     f"The term {self.names(part)[differs.argmax()]} depends on other rows than its own, so new "
                     "rows could not be predicted. Use center() or scale(), or add it to the data as a column."

@@ -37,13 +37,17 @@ class Factor:
 
     def __getstate__(self) -> dict[str, Any]:
         """A module cannot be pickled, so its name is."""
-        functions = {name: f.__name__ if isinstance(f, ModuleType) else f for name, f in self.functions.items()}
+        functions = dict(self.functions)
+        for name, value in functions.items():
+            if isinstance(value, ModuleType):
+                functions[name] = value.__name__
         return {**vars(self), "functions": functions}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        functions = {
-            name: importlib.import_module(f) if isinstance(f, str) else f for name, f in state["functions"].items()
-        }
+        functions = dict(state["functions"])
+        for name, value in functions.items():
+            if isinstance(value, str):
+                functions[name] = importlib.import_module(value)
         vars(self).update(state, functions=functions)
 
     @property
@@ -55,7 +59,7 @@ class Factor:
         """The node x, if the factor is C(x, …) of a column."""
         if not (isinstance(self.tree, ast.Call) and dotted(self.tree.func) == "C"):
             return None
-        given = [*self.tree.args[:1], *(each.value for each in self.tree.keywords if each.arg == "data")]
+        given = _argument(self.tree, 0, "data")
         return next((node for node in given if node in self.reads), None)
 
     @property
@@ -71,6 +75,27 @@ def dotted(node: ast.AST) -> str | None:
     return node.id.strip("`") if isinstance(node, ast.Name) else None
 
 
+def arguments_of(call: ast.Call) -> list[ast.expr]:
+    return [*call.args, *(each.value for each in call.keywords)]
+
+
+def _argument(call: ast.Call, position: int, name: str) -> list[ast.expr]:
+    """What a call gives at this position, or by this name."""
+    by_name = [each.value for each in call.keywords if each.arg == name]
+    return [*call.args[position : position + 1], *by_name]
+
+
+def bound_names(tree: ast.expr) -> set[str]:
+    """The variables of an expression's lambdas and comprehensions."""
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.arg):
+            names.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+    return names
+
+
 def spelled(name: Any) -> str:
     """How a formula names this column."""
     if not isinstance(name, str) or "`" in name:
@@ -80,9 +105,12 @@ def spelled(name: Any) -> str:
 
 def rebuilt(node: Any, change: Callable[[ast.AST, ast.AST], ast.AST]) -> Any:
     """A copy of a tree, in which `change(node, its copy)` takes each node's place."""
+    if isinstance(node, list):
+        return [rebuilt(each, change) for each in node]
     if not isinstance(node, ast.AST):
-        return [rebuilt(each, change) for each in node] if isinstance(node, list) else node
-    return change(node, type(node)(**{name: rebuilt(value, change) for name, value in ast.iter_fields(node)}))
+        return node
+    fields = {name: rebuilt(value, change) for name, value in ast.iter_fields(node)}
+    return change(node, type(node)(**fields))
 
 
 def split(text: str, columns: Collection[Any], scope: Mapping[str, Any]) -> list[Factor | str]:
@@ -96,8 +124,10 @@ def split(text: str, columns: Collection[Any], scope: Mapping[str, Any]) -> list
 
 
 def _split(text: str, quoted: str, columns: Collection[Any], scope: Mapping[str, Any]) -> list[Factor | str]:
-    token, at = re.compile(f"{quoted}|{STRING}|.", re.DOTALL), 0
+    token = re.compile(f"{quoted}|{STRING}|.", re.DOTALL)
+    quoted_name = re.compile(quoted, re.DOTALL)
     pieces: list[Factor | str] = []
+    at = 0
     while at < len(text):
         if operator := OPERATORS.match(text, at):
             pieces.append(operator[0])
@@ -107,12 +137,14 @@ def _split(text: str, quoted: str, columns: Collection[Any], scope: Mapping[str,
             pieces.append(_expression(code[1:-1], columns, scope))
             at += sum(map(len, code))
         elif word := WORD.match(text, at):
-            code, at = [word[0]], word.end()
+            code = [word[0]]
+            at = word.end()
             while text.startswith(("(", "["), at):
-                code += (group := _bracketed(text, at, token))
+                group = _bracketed(text, at, token)
+                code += group
                 at += sum(map(len, group))
             pieces.append(_expression(code, columns, scope) if len(code) > 1 else _column(word[0]))
-        elif name := re.compile(quoted, re.DOTALL).match(text, at):
+        elif name := quoted_name.match(text, at):
             pieces.append(_column(name[0][1:-1]))
             at = name.end()
         else:
@@ -122,12 +154,16 @@ def _split(text: str, quoted: str, columns: Collection[Any], scope: Mapping[str,
 
 def _bracketed(text: str, start: int, token: re.Pattern[str]) -> list[str]:
     """The strings, quoted names and single characters from a bracket to its partner."""
-    found, depth = [], 0
+    found = []
+    depth = 0
     for match in token.finditer(text, start):
         if match[0] in ("`", "'", '"'):
             raise SyntaxError(f"a {match[0]} is not closed")
         found.append(match[0])
-        depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
+        if match[0] in ("(", "[", "{"):
+            depth += 1
+        elif match[0] in (")", "]", "}"):
+            depth -= 1
         if not depth:
             return found
     raise SyntaxError(f"a {text[start]} is not closed")
@@ -140,24 +176,24 @@ def _column(name: str) -> Factor:
 
 def _expression(tokens: list[str], columns: Collection[Any], scope: Mapping[str, Any]) -> Factor:
     tree = _python(tokens, columns)
-    nodes = list(ast.walk(tree))  # parents come before their children
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    bound |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
-    reads: dict[ast.AST, Any] = {}
-    outer: set[ast.AST] = set()
+    bound = bound_names(tree)
+    reads: dict[Any, Any] = {}
+    outer: set[ast.AST] = set()  # the names of functions, modules and contrasts
     functions = {}
-    for node in nodes:
-        if isinstance(node, ast.Call) and (argument := _quoted_by_call(node)):
-            reads[node] = argument.value
-        if isinstance(node, ast.Name) and node not in outer and (node.id not in bound or node.id in columns):
+    for node in ast.walk(tree):  # parents come before their children
+        quoted = _quoted_by_call(node)
+        if quoted is not None:
+            reads[node] = quoted.value
+        elif isinstance(node, ast.Name) and node not in outer and (node.id not in bound or node.id in columns):
             reads[node] = node.id[1:-1] if node.id.startswith("`") else node.id
         for child in _outer_children(node, columns, scope):
             outer.add(child)
-            own = scope.get(name := child.id.strip("`"))
-            if _is_code(own) and own is not TRANSFORMS.get(name) and node not in reads:
+            name = child.id.strip("`")
+            own = scope.get(name)
+            if is_code(own) and own is not TRANSFORMS.get(name) and node not in reads:
                 functions[name] = own
-    in_order = dict(sorted(reads.items(), key=lambda pair: (pair[0].lineno, pair[0].col_offset)))  # type: ignore[attr-defined]
-    return Factor(_label(tree, tokens), tree, in_order, functions)
+    as_written = sorted(reads, key=lambda node: (node.lineno, node.col_offset))
+    return Factor(_label(tree, tokens), tree, {node: reads[node] for node in as_written}, functions)
 
 
 def _label(tree: ast.expr, tokens: list[str]) -> str:
@@ -173,30 +209,33 @@ def _label(tree: ast.expr, tokens: list[str]) -> str:
     return ast.unparse(rebuilt(tree, quote) if quoted else tree)
 
 
-def _quoted_by_call(node: ast.Call) -> ast.Constant | None:
+def _quoted_by_call(node: ast.AST) -> ast.Constant | None:
     """The name in Q("name")."""
-    given = [*node.args, *(each.value for each in node.keywords)]
-    return given[0] if dotted(node.func) == "Q" and len(given) == 1 and isinstance(given[0], ast.Constant) else None
+    if not (isinstance(node, ast.Call) and dotted(node.func) == "Q"):
+        return None
+    given = arguments_of(node)
+    return given[0] if len(given) == 1 and isinstance(given[0], ast.Constant) else None
 
 
-def _is_code(value: Any) -> bool:
+def is_code(value: Any) -> bool:
     """A caller's other variables never stand in for a column."""
     return callable(value) or isinstance(value, ModuleType)
 
 
 def _outer_children(node: ast.AST, columns: Collection[Any], scope: Mapping[str, Any]) -> list[ast.Name]:
-    """The names just below `node` that are no columns. Their place tells, so a column may have any name."""
-    if isinstance(node, ast.Attribute) and isinstance(base := node.value, ast.Name):
+    """The names just below `node` that are no columns. Their place tells, not their spelling."""
+    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+        base = node.value
         own = scope.get(base.id)
-        is_own = _is_code(own) and (base.id not in columns or hasattr(own, node.attr))
+        is_own = is_code(own) and (base.id not in columns or hasattr(own, node.attr))
         return [base] if is_own or base.id in ("np", "contr") else []
     if not isinstance(node, ast.Call):
         return []
-    arguments = [*node.args, *(each.value for each in node.keywords)]
-    if dotted(node.func) == "C":
-        arguments = [*node.args[1:2], *(each.value for each in node.keywords if each.arg == "contrasts")]
-    elif _is_code(scope.get(dotted(node.func) or "")) and dotted(node.func) not in TRANSFORMS:
-        arguments = [each for each in arguments[1:] if dotted(each) not in columns]
+    function = dotted(node.func) or ""
+    if function == "C":
+        arguments = _argument(node, 1, "contrasts")
+    elif is_code(scope.get(function)) and function not in TRANSFORMS:
+        arguments = [each for each in arguments_of(node)[1:] if dotted(each) not in columns]
     else:
         arguments = []
     contrasts = [each for each in arguments if isinstance(each, ast.Name) and each.id in CONTRASTS]
@@ -208,18 +247,23 @@ def _python(tokens: list[str], columns: Collection[Any]) -> ast.expr:
     prefix = f"_{uuid.uuid4().hex}_"
     aliases = {token: f"{prefix}{i}" for i, token in enumerate(tokens) if token.startswith("`")}
     code = "".join(f" {aliases[token]} " if token in aliases else token for token in tokens).strip()
-    tree, lines = ast.parse(code, mode="eval").body, code.encode().splitlines()
+    tree = ast.parse(code, mode="eval").body
+    lines = code.encode().splitlines()
     names = {alias: token for token, alias in aliases.items()}
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             if not code.isascii():
-                # Python folds µ into μ and ﬁ into fi, which may be other columns.
-                typed = b"".join(lines[node.lineno - 1 : node.lineno])[node.col_offset : node.end_col_offset]
-                name = typed.decode(errors="replace")
-                if unicodedata.normalize("NFKC", name) == node.id and (name in columns or node.id not in columns):
-                    node.id = name
+                node.id = _as_typed(node, lines, columns)
             node.id = names.get(node.id, node.id)
         for field in ("attr", "arg"):
             if getattr(node, field, None) in names:
                 setattr(node, field, names[getattr(node, field)][1:-1])
     return tree
+
+
+def _as_typed(node: ast.Name, lines: list[bytes], columns: Collection[Any]) -> str:
+    """Python folds µ into μ and ﬁ into fi, which may be other columns."""
+    line = b"".join(lines[node.lineno - 1 : node.lineno])
+    typed = line[node.col_offset : node.end_col_offset].decode(errors="replace")
+    was_folded = unicodedata.normalize("NFKC", typed) == node.id
+    return typed if was_folded and (typed in columns or node.id not in columns) else node.id

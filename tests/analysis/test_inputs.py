@@ -110,7 +110,8 @@ def test_an_integer_id_matches_its_float(expected):
     ],
 )
 def test_tables_of_any_type(convert):
-    data, formula = DATA.assign(flag=DATA.id > 12), "y ~ x + group + flag"
+    data = DATA.assign(flag=DATA.id > 12)
+    formula = "y ~ x + group + flag"
     assert_same(fit(convert(data), formula).predict(convert(data)), fit(data, formula).predict())
 
 
@@ -122,7 +123,8 @@ def test_names_with_spaces_and_accents(expected):
 @pytest.mark.parametrize("formula", ["y ~ group + scale(x)", "y ~ code", "y ~ C(number) + np.exp(x)"])
 def test_some_rows_predict_as_all_do(formula):
     data = DATA.assign(number=DATA.id % 3 * 10, code=pd.Categorical(DATA.id % 3, [2, 9, 1, 0]))
-    fitted, some = fit(data, formula), data[data.group == "b"].astype({"code": float, "number": float})
+    fitted = fit(data, formula)
+    some = data[data.group == "b"].astype({"code": float, "number": float})
     assert_allclose(fitted.predict(some), fitted.predict().loc[some.index])
     assert fitted.predict(some[:0]).shape == (0, 4)
 
@@ -141,7 +143,10 @@ def test_the_callers_function_but_not_their_variable(expected):
 
 def test_missing_values():
     data = DATA.astype({"id": "Int64"})
-    data.loc[[3, 9], "y"], data.loc[9, "x"], data.loc[20, "id"], data.loc[30, "truth"] = (np.nan, np.nan, pd.NA, np.nan)
+    data.loc[[3, 9], "y"] = np.nan
+    data.loc[9, "x"] = np.nan
+    data.loc[20, "id"] = pd.NA
+    data.loc[30, "truth"] = np.nan
     before = data.copy()
     with (
         pytest.warns(UserWarning, match=r"Dropped 3 of 180 rows.*\(y: 2, x: 1, id: 1\)") as caught,
@@ -160,10 +165,8 @@ def test_missing_values():
 
 
 def awkward(name):
-    data, rng = (
-        visits(noise=1e-4 if name == "little noise" else 0.3, spread=float(name != "no spread")),
-        np.random.default_rng(0),
-    )
+    data = visits(noise=1e-4 if name == "little noise" else 0.3, spread=float(name != "no spread"))
+    rng = np.random.default_rng(0)
     if name == "single rows":
         return data[(data.id > 11) | ~data.id.duplicated()]
     t = {"repeats": data.t.round(1), "three times": (2 * data.t).round() / 2, "bunched": data.t**12}.get(name)
@@ -177,7 +180,8 @@ def awkward(name):
 @pytest.mark.parametrize("name", ["repeats", "single rows", "three times", "bunched", "no spread", "little noise"])
 def test_awkward_designs_get_a_right_answer(name):
     data = awkward(name)
-    fitted, noise = fit(data), 1e-4 if name == "little noise" else 0.3
+    fitted = fit(data)
+    noise = 1e-4 if name == "little noise" else 0.3
     found = fitted.predict()
     assert fitted.converged
     assert 0.7 < fitted.noise_sd / noise < 1.3

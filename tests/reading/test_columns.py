@@ -65,7 +65,8 @@ def test_nanoseconds_come_back(times, convert):
 
 
 def test_close_times_fit_like_numbers():
-    found, expected = fit(DATA.assign(t=STAMPS)).coefficients(), fit(DATA.assign(t=TICKS.astype(int))).coefficients()
+    found = fit(DATA.assign(t=STAMPS)).coefficients()
+    expected = fit(DATA.assign(t=TICKS.astype(int))).coefficients()
     assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-5)
     assert (found.time - STAMPS.min()).astype(int).tolist() == expected.time.round().tolist()
 

@@ -56,7 +56,8 @@ def renamed(names, levels):
 
 
 def assert_renaming_changes_nothing(names, levels, some=(4, 30)):
-    expected, (schema, rows, data) = PLAIN, renamed(names, levels)
+    expected = PLAIN
+    schema, rows, data = renamed(names, levels)
     subset = schema.read(data.iloc[list(some)], "new", "xzy")
     for part in "xzy":
         assert_array_equal(getattr(rows, part), getattr(expected, part))

@@ -1,4 +1,4 @@
-"""The values of a formula's factors in a table. Each call of a stateful transform keeps a state of its own."""
+"""The values of a formula's factors in a table. Each call of a transform keeps its own state."""
 
 import ast
 import functools
@@ -11,8 +11,8 @@ from formulaic import ModelSpec
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 
-from jfmm.reading import safety
-from jfmm.reading.syntax import Factor, dotted, rebuilt
+from jfmm.reading.expressions.interpreter import Interpreter
+from jfmm.reading.syntax import Factor, bound_names, dotted, rebuilt
 
 # formulaic's exp10 is x**10.
 NAMES = {**TRANSFORMS, "abs": abs, "exp10": functools.partial(np.power, 10.0)}
@@ -23,7 +23,9 @@ class Evaluation:
     """One table's factors. `states` is filled by the fitted table, and only read by later ones."""
 
     def __init__(self, table: pd.DataFrame, states: dict[Hashable, Any], trusted: bool) -> None:
-        self._table, self._states, self._trusted = table, states, trusted
+        self._table = table
+        self._states = states
+        self._trusted = trusted
         self.levels: dict[Factor, Any] = {}  # those given in C(…, levels=)
         self.contrasts: dict[Factor, int] = {}  # how many were given in C() as numbers
 
@@ -35,8 +37,8 @@ class Evaluation:
         return self._interpreter.evaluate(factor, functools.partial(self._bind, factor))
 
     @functools.cached_property
-    def _interpreter(self) -> safety.Interpreter:
-        return safety.Interpreter(self._table, NAMES)
+    def _interpreter(self) -> Interpreter:
+        return Interpreter(self._table, NAMES)
 
     def _bind(self, factor: Factor, node: ast.AST, function: Any) -> Any:
         """The function to call at `node`, with its state."""
@@ -51,17 +53,20 @@ class Evaluation:
 
     def _categorical(self, factor: Factor, data: Any, contrasts: Any = None, **keywords: Any) -> Any:
         self.levels[factor] = keywords.get("levels")
-        self.contrasts[factor] = len(contrasts) if isinstance(contrasts, dict) else max(np.shape(contrasts), default=0)
+        if isinstance(contrasts, dict):
+            self.contrasts[factor] = len(contrasts)
+        else:
+            self.contrasts[factor] = max(np.shape(contrasts), default=0)
         return TRANSFORMS["C"](data, contrasts, **keywords)
 
     def _run(self, factor: Factor) -> Any:
         """The caller's own formula, as Python. Columns get names that no text can spell."""
-        names, nodes = {**NAMES, **factor.functions}, list(ast.walk(factor.tree))
-        bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        bound |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        names = {**NAMES, **factor.functions}
+        bound = bound_names(factor.tree)
 
         def stand_in(value: Any) -> ast.Name:
-            names[name := f"<{len(names)}>"] = value
+            name = f"<{len(names)}>"
+            names[name] = value
             return ast.Name(name, ast.Load())
 
         def change(node: ast.AST, copy: ast.AST) -> ast.AST:
@@ -73,7 +78,8 @@ class Evaluation:
             elif isinstance(copy, ast.Name):
                 copy.id = str(dotted(copy))
             elif isinstance(copy, ast.Call):
-                copy.func = ast.Call(stand_in(functools.partial(self._bind, factor, node)), [copy.func], [])
+                bind = stand_in(functools.partial(self._bind, factor, node))
+                copy.func = ast.Call(bind, [copy.func], [])
             return copy
 
         code = ast.fix_missing_locations(ast.Expression(rebuilt(factor.tree, change)))

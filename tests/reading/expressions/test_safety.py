@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jfmm.reading import safety
 from jfmm.reading.coding import Rules
+from jfmm.reading.expressions import limits, safety
 from jfmm.reading.formula import Terms
 from jfmm.reading.legacy import OldRules
 from jfmm.reading.roles import Roles
@@ -66,9 +66,11 @@ def load(texts, old=False):
 def expression(rng, depth):
     if not depth or rng.random() < 0.2:
         return rng.choice(CODE if rng.random() < 0.2 else ATOMS)
-    a, b = expression(rng, depth - 1), expression(rng, depth - 1)
+    a = expression(rng, depth - 1)
+    b = expression(rng, depth - 1)
     name = rng.choice(sorted(safety.CALLS) if rng.random() < 0.5 else ["I", "center", "scale", "Q"])
-    operator, key = rng.choice(["+", "*", "**", ">", "@", "%"]), rng.choice(["df", "center", "levels", "_state", "out"])
+    operator = rng.choice(["+", "*", "**", ">", "@", "%"])
+    key = rng.choice(["df", "center", "levels", "_state", "out"])
     return rng.choice([f"{name}({a})", f"{name}({a}, {b})", f"{name}({a}, {key}={b})", f"I({a} {operator} {b})"])
 
 
@@ -77,7 +79,8 @@ def formulas(rng):
     for _ in range(rng.choice([0, 0, 1, 2])):
         at = rng.randrange(len(text) + 1)
         text = text[:at] + rng.choice([*"`'\"\\(){}[]#~|%:\n\0", "'''", ""]) + text[at + rng.randint(0, 1) :]
-    texts, place = ["y ~ 1", "~ 1", None], rng.randrange(3)
+    texts = ["y ~ 1", "~ 1", None]
+    place = rng.randrange(3)
     texts[place] = rng.choice([f"{text} ~ 1", f"{'y' * (place == 0)} ~ {text}", f"{text}"])
     return texts
 
@@ -85,9 +88,10 @@ def formulas(rng):
 @pytest.mark.filterwarnings("ignore")
 def test_no_text_opens_imports_or_runs_anything(watch, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(safety, "available_memory", lambda: 1e9)  # which reads the system's files
+    monkeypatch.setattr(limits, "available_memory", lambda: 1e9)  # which reads the system's files
     load(["y ~ cr(x, df=3) + cc(x, df=3) + bs(x, df=4) + C(g, contr.poly)", "~ 1", None])  # the libraries' lazy imports
-    rng, loaded = random.Random(0), 0
+    rng = random.Random(0)
+    loaded = 0
     for _ in range(2000):
         texts = formulas(rng)
         with watch() as events, contextlib.suppress(ValueError):
