@@ -3,7 +3,7 @@
 Nothing here depends on a parameter.
 """
 
-from jfmm.design.basis import ROUNDING, BSpline, Spline, checked_domain, default_bases
+from jfmm.design.basis import MAX_SIZE, ROUNDING, BSpline, Spline, checked_domain, default_bases
 from jfmm.design.blocks import Blocks, Detrended, Fixed, Model, Observed, Response
 from jfmm.design.columns import Units
 from jfmm.design.compress import Compression, Tiles, following, remix

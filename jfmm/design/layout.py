@@ -116,6 +116,16 @@ class Layout:
         sure = z is not None and not is_traced(z) and np.all(np.any(z != 0, axis=1) & np.any(units != ABSENT, axis=1))
         return Targets(each, self.columns.kept, keys, known, time, has_population=not sure)
 
+    def coefficient_sums(self, weights: Float[np.ndarray, "q L"]) -> Targets:
+        """For each innermost curve, Σ weights · α over its levels, with α in the user's units."""
+        columns = to_host(self.columns)
+        units = self.grouping.curve_units
+        d = (weights @ columns.random_rotation / columns.z_scale[:, None]).ravel()
+        parts = parts_of(self.grouping, units, np.tile(d, (len(units), 1)))
+        l = np.zeros((len(units), columns.fixed_basis.size))
+        x = np.zeros((len(units), len(columns.x_scale)))
+        return Targets(Target(l, tuple(parts), x=x), columns.kept, self.keys, has_population=False)
+
     @using_numpy()
     def history(
         self,

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.archive import read_archive, write_archive
+from jfmm.archive import Form, open_archive, write_archive
+from jfmm.arrays import chosen_covariance
 from jfmm.backend import Array, warn
 from jfmm.estimation import REVISIONS
 from jfmm.study.definitions import Estimator
@@ -17,7 +18,8 @@ from jfmm.study.metrics import MEANS
 
 FORMAT, VERSION = "jfmm checkpoint", 2
 # Revisions of the estimator. Totals of two would describe neither, so a study keeps the one that began it.
-FIRST_REVISION, REVISION = min(REVISIONS), max(REVISIONS)
+FIRST_REVISION = min(REVISIONS)
+REVISION = max(REVISIONS)
 # Another release or machine stops Newton elsewhere within its tolerance, so the last digits are free.
 # σ̂ tells apart the data and the models, the squared error the targets, and the relative error the true values.
 TOLERANCES = {"sigma": 1e-4, "true_mse": 1e-2, "relative_error": 1e-2}
@@ -44,21 +46,17 @@ class Checkpoint(NamedTuple):
         if is_cut_off:
             warn(f"The checkpoint {path} is cut off, so the study starts from the beginning.")
             return None
-        header, arrays = read_archive(path, FORMAT, VERSION)
-        revision = FIRST_REVISION if header["version"] == 1 else header.get("revision")
-        settings, done = header.get("settings"), header.get("done")
-        first, totals = (arrays.get(name, np.zeros(())) for name in ("first", "totals"))
-        if not (
-            isinstance(revision, int)
-            and isinstance(settings, dict)
-            and isinstance(done, int)
-            and (revision >= FIRST_REVISION and done > 0)
-            and (*first.shape, 8) == (1, *totals.shape)
-        ):
-            raise ValueError(f"The checkpoint {path} is damaged. Use another path, or delete it.")
-        if revision > REVISION:
-            raise ValueError(f"The checkpoint {path} was begun with a newer estimator than this one. Upgrade jfmm.")
-        return cls(path, revision, settings, first, done, totals)
+        with open_archive(path, FORMAT, VERSION) as archive:
+            header = archive.header
+            revision: Any = FIRST_REVISION if header["version"] == 1 else header.get("revision")
+            settings: Any = header.get("settings")
+            done: Any = header.get("done")
+            is_begun = _is_count(revision) and _is_count(done) and isinstance(settings, dict)
+            if not (is_begun and _holds_scores(archive.forms)):
+                raise ValueError(f"The checkpoint {path} is damaged. Use another path, or delete it.")
+            if revision > REVISION:
+                raise ValueError(f"The checkpoint {path} was begun with a newer estimator than this one. Upgrade jfmm.")
+            return cls(path, revision, settings, archive.unpack("first"), done, archive.unpack("totals"))
 
     def write(self) -> None:
         header = {"revision": self.revision, "settings": self.settings, "done": self.done}
@@ -66,7 +64,8 @@ class Checkpoint(NamedTuple):
         write_archive(self.path, {"format": FORMAT, "version": VERSION, **header}, arrays)
 
     def require_settings(self, settings: Mapping[str, Any], replicates: int) -> None:
-        if differing := [name for name, value in settings.items() if self.settings.get(name) != value]:
+        differing = [name for name, value in settings.items() if self.settings.get(name) != value]
+        if differing:
             self._refuse(", ".join(differing))
         if self.done > replicates:
             self._refuse("more replicates")
@@ -76,14 +75,17 @@ class Checkpoint(NamedTuple):
             self._refuse("scenario or estimators")
         columns = [1 + MEANS.index(name) for name in TOLERANCES]
         old, new = (scores[0][..., columns] for scores in (self.first, first))
-        agree = np.isclose(old, new, np.array([*TOLERANCES.values()]), 0, True).all(axis=(1, 2))
-        before, now = self.first[0, :, 0, 0], first[0, :, 0, 0]  # 1 if it converged
+        tolerances = np.array([*TOLERANCES.values()])
+        agree = np.isclose(old, new, rtol=tolerances, atol=0, equal_nan=True).all(axis=(1, 2))
+        before = self.first[0, :, 0, 0]  # 1 if it converged
+        now = first[0, :, 0, 0]
         # A fit may meet its `max_steps` in one release and miss it in another.
         excused = np.array([each.max_steps is not None for each in estimators]) & (before != now)
         if self.revision == FIRST_REVISION:
             # That search failed on data that this one fits, and may have stopped at another minimum.
-            near = np.isclose(old[:, 0, 0], new[:, 0, 0], OTHER_MINIMUM, 0)
-            excused |= (before < now) | (near & np.array([_may_have_several_minima(each) for each in estimators]))
+            near = np.isclose(old[:, 0, 0], new[:, 0, 0], rtol=OTHER_MINIMUM, atol=0)
+            several = np.array([_may_have_several_minima(each) for each in estimators])
+            excused |= (before < now) | (near & several)
         if not np.all(agree | excused):
             self._refuse("scenario or estimators")
         if not np.all(agree):
@@ -98,6 +100,18 @@ class Checkpoint(NamedTuple):
         )
 
 
+def _is_count(value: Any) -> bool:
+    return isinstance(value, int) and value > 0
+
+
+def _holds_scores(forms: Mapping[str, Form]) -> bool:
+    if set(forms) != {"first", "totals"} or not all(form.holds(float) for form in forms.values()):
+        return False
+    groups = forms["totals"].shape[:2]
+    scores = 1 + len(MEANS)
+    return forms["first"].shape == (1, *groups, scores) and forms["totals"].shape == (*groups, scores, scores)
+
+
 def _may_have_several_minima(estimator: Estimator) -> bool:
-    covariance = estimator.covariance
-    return covariance == "unstructured" if isinstance(covariance, str) else covariance is not None
+    covariance = chosen_covariance(estimator.covariance, estimator.method)
+    return covariance == "unstructured" or not isinstance(covariance, str)

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from jfmm import study
-from jfmm.archive import read_archive, write_archive
+from jfmm import Covariance, study
+from jfmm.archive import open_archive, write_archive
 from jfmm.study import checkpoint as checkpoints
 from jfmm.study import designs
 from jfmm.study.checkpoint import FIRST_REVISION, FORMAT, REVISION, VERSION, Checkpoint
@@ -19,6 +19,11 @@ DATA = Path(__file__).parents[1] / "data"
 
 def run(replicates=21, scenario="tiny", seed=1, **options):
     return study.run(scenario, replicates, seed=seed, **options)
+
+
+def read(path):
+    with open_archive(path, FORMAT, VERSION) as archive:
+        return archive.header, {name: archive.unpack(name) for name in archive.forms}
 
 
 def assert_close(*tables):
@@ -47,14 +52,16 @@ def test_version_1_goes_on_with_the_estimator_that_began_it(tmp_path):
     """The table is the first release's own, for 32 replicates."""
     path, expected = shutil.copy(DATA / "version1.checkpoint", tmp_path), pd.read_csv(DATA / "version1_study.csv")
     run(15, checkpoint=path)
-    header = read_archive(path, FORMAT, VERSION)[0]
+    header = read(path)[0]
     assert (header["version"], header["revision"], header["done"]) == (2, 1, 15)
     assert_close(run(32, checkpoint=path), expected)
     assert (run(32).sigma > 1.01 * expected.sigma).all()
 
 
 def test_version_2_resumes(tmp_path):
-    assert_close(run(checkpoint=shutil.copy(DATA / "version2.checkpoint", tmp_path)), run())
+    path = shutil.copy(DATA / "version2.checkpoint", tmp_path)
+    assert_close(run(checkpoint=path), run())
+    assert read(path)[0]["revision"] == 2
 
 
 @pytest.mark.parametrize("sample", ["version1.checkpoint", "version2.checkpoint"])
@@ -74,13 +81,15 @@ def test_another_study_is_refused(tmp_path, sample):
 
 
 def test_a_file_that_cannot_be_resumed(tmp_path):
-    path, (header, arrays) = tmp_path / "progress", read_archive(DATA / "version2.checkpoint", FORMAT, VERSION)
+    path, (header, arrays) = tmp_path / "progress", read(DATA / "version2.checkpoint")
     for in_header, in_arrays, message in (
         ({"version": VERSION + 1}, {}, "Upgrade jfmm"),
         ({"revision": REVISION + 1}, {}, "newer estimator"),
         ({"revision": None}, {}, "damaged"),
         ({"done": -1}, {}, "damaged"),
         ({}, {"totals": np.zeros(3)}, "damaged"),
+        ({}, {"totals": arrays["totals"].astype(np.float32)}, "damaged"),
+        ({}, {"more": np.zeros(3)}, "damaged"),
     ):
         write_archive(path, header | in_header, arrays | in_arrays)
         with pytest.raises(ValueError, match=message):
@@ -93,32 +102,57 @@ def test_a_file_that_cannot_be_resumed(tmp_path):
         run(checkpoint=path)
 
 
-def test_version_1_outlasts_another_minimum_of_an_unstructured_covariance():
-    def resume(covariance, ratio, revision=FIRST_REVISION):
-        before = np.ones((1, 1, 3, 8))
-        now = before * np.r_[1, np.full(7, ratio)]
-        Checkpoint("progress", revision, {}, before, 5, None).require_first(
-            now, [study.Estimator(covariance=covariance)]
-        )
+def test_a_checkpoint_stays_private(tmp_path):
+    path = tmp_path / "progress"
+    run(5, checkpoint=path)
+    path.chmod(0o600)
+    before = path.stat().st_mode
+    run(10, checkpoint=path)
+    assert (path.stat().st_mode, read(path)[0]["done"]) == (before, 10)
 
-    with pytest.warns(UserWarning, match="cannot be compared"):
-        resume("unstructured", 1.1)
-    for case in (("unstructured", 1.5), ("unstructured", 1.1, REVISION), ("shrunk", 1.1), (None, 1.1)):
+
+def resume(estimator, before, now, revision=REVISION):
+    """`before` and `now` are the first replicate's scores: 0 for a fit that failed."""
+
+    def scores(value):
+        found = np.full((1, 1, 3, 8), float(value))
+        found[..., 0] = value > 0
+        return found
+
+    Checkpoint("progress", revision, {}, scores(before), 5, None).require_first(scores(now), [estimator])
+
+
+def test_version_1_outlasts_another_minimum_of_an_unstructured_covariance():
+    unstructured = study.Estimator(covariance="unstructured")
+    own = study.Estimator(covariance=Covariance([0.0], lambda sigma, basis: sigma))
+    for estimator in (unstructured, study.Estimator(method="em"), own):
+        with pytest.warns(UserWarning, match="cannot be compared"):
+            resume(estimator, 1, 1.1, FIRST_REVISION)
+    for case in (
+        (unstructured, 1, 1.5, FIRST_REVISION),
+        (unstructured, 1, 1.1, REVISION),
+        (study.Estimator(covariance="shrunk"), 1, 1.1, FIRST_REVISION),
+        (study.Estimator(), 1, 1.1, FIRST_REVISION),
+    ):
         with pytest.raises(ValueError, match="other settings"):
             resume(*case)
 
 
 def test_a_checkpoint_outlasts_a_change_in_the_steps_needed():
-    def resume(before, now, revision=REVISION):
-        """A failed fit scores zeros."""
-        before, now = (np.ones((1, 2, 3, 8)) * np.array(scores)[:, None, None] for scores in (before, now))
-        estimators = [study.Estimator(), study.Estimator(max_steps=5)]
-        Checkpoint("progress", revision, {}, before, 5, None).require_first(now, estimators)
-
+    limited = study.Estimator(max_steps=5)
     with pytest.warns(UserWarning, match="cannot be compared"):
-        resume([1, 1], [1, 0])
+        resume(limited, 1, 0)
     with pytest.warns(UserWarning, match="cannot be compared"):
-        resume([0, 1], [1, 1], revision=FIRST_REVISION)
-    for before, now in (([1, 1], [0, 1]), ([1, 1], [2, 0]), ([0, 1], [1, 1])):
+        resume(study.Estimator(), 0, 1, FIRST_REVISION)
+    for case in ((study.Estimator(), 1, 0), (study.Estimator(), 0, 1), (limited, 1, 2)):
         with pytest.raises(ValueError, match="other settings"):
-            resume(before, now)
+            resume(*case)
+
+
+def test_one_estimators_excuse_does_not_cover_another():
+    before = np.ones((1, 2, 3, 8))
+    now = before * np.array([2, 0])[:, None, None]
+    with pytest.raises(ValueError, match="other settings"):
+        Checkpoint("progress", REVISION, {}, before, 5, None).require_first(
+            now, [study.Estimator(), study.Estimator(max_steps=5)]
+        )

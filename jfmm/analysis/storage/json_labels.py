@@ -27,16 +27,22 @@ def pack(value: Any) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, list | tuple):
-        return [pack(each) for each in value] if isinstance(value, list) else {"tuple": pack(list(value))}
+        items = [pack(each) for each in value]
+        return items if isinstance(value, list) else {"tuple": items}
     if isinstance(value, datetime.datetime | np.datetime64):
         stamp = pd.Timestamp(value)
-        return {"datetime": [stamp.isoformat(), getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)]}
+        zone = getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)
+        return {"datetime": [stamp.isoformat(), zone]}
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"timedelta": pd.Timedelta(value).isoformat()}
     if isinstance(value, pd.Interval):
         return {"interval": pack([value.left, value.right, value.closed])}
-    if isinstance(value, datetime.date | uuid.UUID):
-        return {"uuid" if isinstance(value, uuid.UUID) else "date": str(value)}
+    if isinstance(value, datetime.date):
+        return {"date": str(value)}
+    if isinstance(value, uuid.UUID):
+        return {"uuid": str(value)}
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
     raise ValueError(
         f"This fit cannot be saved: an id, a level or the index holds {value!r}, of type {type(value).__name__}. "
         "Convert it to text, and fit again."
@@ -56,6 +62,7 @@ def unpack(value: Any) -> Any:
         "interval": lambda ends: pd.Interval(*ends),
         "date": datetime.date.fromisoformat,
         "uuid": uuid.UUID,
+        "bytes": bytes.fromhex,
     }
     return readers[kind](unpack(content))
 
@@ -78,11 +85,12 @@ def pack_index(index: pd.Index, inner: bool = False) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex) and not inner:
         return {**names, "range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.MultiIndex):
-        return {**names, "levels": [pack_index(index.get_level_values(i), True) for i in range(index.nlevels)]}
+        levels = (index.get_level_values(i) for i in range(index.nlevels))
+        return {**names, "levels": [pack_index(level, inner=True) for level in levels]}
     if isinstance(index, pd.CategoricalIndex):
         return {
             **names,
-            "categories": pack_index(index.categories, True),
+            "categories": pack_index(index.categories, inner=True),
             "codes": index.codes.tolist(),
             "ordered": index.ordered,
         }
@@ -96,18 +104,18 @@ def unpack_index(packed: Mapping[str, Any], inner: bool = False) -> pd.Index:
     if "range" in packed and not inner:
         index = pd.RangeIndex(*packed["range"])
     elif "levels" in packed:
-        index = pd.MultiIndex.from_arrays([unpack_index(level, True) for level in packed["levels"]])
+        index = pd.MultiIndex.from_arrays([unpack_index(level, inner=True) for level in packed["levels"]])
     elif "categories" in packed:
-        index = pd.Index(
-            pd.Categorical.from_codes(packed["codes"], unpack_index(packed["categories"], True), packed["ordered"])
-        )
+        categories = unpack_index(packed["categories"], inner=True)
+        index = pd.Index(pd.Categorical.from_codes(packed["codes"], categories, packed["ordered"]))
     else:
-        values, dtype = unpack(packed["values"]), packed.get("dtype")
+        values = unpack(packed["values"])
+        dtype = packed.get("dtype")
         if dtype is not None and not DTYPES.fullmatch(dtype):
             raise ValueError(f"{dtype!r} is not a type of index")
         # Version 1 wrote a MultiIndex as tuples too, which have one entry for each name.
-        nested = "dtype" not in packed and all(isinstance(each, tuple) and len(each) == len(names) for each in values)
-        index = pd.Index(values, dtype=dtype, tupleize_cols=nested)
+        fits_names = all(isinstance(each, tuple) and len(each) == len(names) for each in values)
+        index = pd.Index(values, dtype=dtype, tupleize_cols=fits_names and "dtype" not in packed)
         if packed.get("unit") and isinstance(index, pd.DatetimeIndex):
             index = index.as_unit(packed["unit"])
     return index.set_names(names)

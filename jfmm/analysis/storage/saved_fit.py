@@ -1,6 +1,6 @@
 """The saved form of a fit: its data, its formulas and its estimates. The format is in docs/files.md."""
 
-import json
+import contextlib
 import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,19 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jfmm.analysis.storage.estimates import PREFIX
 from jfmm.analysis.storage.json_labels import pack, pack_index, unpack, unpack_index
-from jfmm.archive import read_archive, write_archive
-from jfmm.arrays import checked_options
-from jfmm.design import BSpline
+from jfmm.archive import Archive, open_archive, write_archive
+from jfmm.arrays import checked_family
+from jfmm.design import MAX_SIZE, BSpline
+from jfmm.estimation import revision_of
 from jfmm.reading import Covariate, OldRules, Roles, Rows, Rules, Schema, Terms, TimeAxis, safety
 
-FORMAT, VERSION = "jfmm fit", 3
+FORMAT = "jfmm fit"
+VERSION = 4
 UNSAVED = "of your own"  # stands in for a covariance or an optimizer, which are code
 ROLES = ("nested", "crossed", "offset", "trials", "family")
 BEFORE_VERSION_3: dict[str, Any] = {name: Roles._field_defaults[name] for name in ROLES}
 BEFORE_VERSION_3 |= {"level_formulas": [], "units": [], "falls": None}
 MAX_LEVELS = 64
 OPTIONS = {"covariance", "method", "optimizer", "lam", "eta", "max_steps", "noise"}
+KNOTS = ("fixed_knots", "random_knots")
 
 
 class Saved(NamedTuple):
@@ -39,56 +43,82 @@ class Saved(NamedTuple):
 
 
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
-    schema, rows, terms = saved.schema, saved.rows, saved.schema.terms
-    if unsafe := next((factor for factor in terms.factors.values() if not safety.is_safe(factor)), None):
-        raise ValueError(
-            f"This fit cannot be saved: loading runs no code, and {unsafe.label} is not a known transform. "
-            "Add the transformed column to the data, and fit again."
-        )
-    roles, (codes, labels) = schema.roles, zip(*map(pd.factorize, rows.labels))
-    options = dict(saved.options)
-    for name in ("covariance", "optimizer"):
-        options[name] = options[name] if isinstance(options[name], str | None) else UNSAVED
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "formulas": [terms.formula, terms.random_formulas[0], terms.constant_formula],
-        "level_formulas": terms.random_formulas[1:],
-        "formula_rules": 1 if isinstance(schema.rules, OldRules) else 2,
-        "names": pack([schema.subject, schema.time.name, roles.weights]),
-        **{name: pack(getattr(roles, name)) for name in ROLES},
-        "origin": pack(schema.time.origin),
-        "covariates": [[name, pack(each.levels), *each[1:]] for name, each in schema.covariates.items()],
-        "subjects": pack(list(labels[0])),
-        "units": [pack(list(each)) for each in labels[1:]],
-        "index": pack_index(rows.table_index),
-        "periodic": bool(saved.bases[0].periodic),
-        "options": {name: np.asarray(value).tolist() for name, value in options.items()},
-        "deviance": saved.deviance,
-        "falls": None if saved.falls is None else {kind: float(fall) for kind, fall in saved.falls.items()},
-    }
-    arrays = {"complete": rows.complete, "time": rows.time, **dict(zip(_label_entries(roles), codes))}
-    arrays |= {name: getattr(rows, name) for name in _value_entries(roles)}
-    arrays |= {
-        "domain": saved.bases[0].domain,
-        "fixed_knots": saved.bases[0].knots,
-        "random_knots": saved.bases[1].knots,
-    }
-    for i, (name, each) in enumerate(schema.covariates.items()):
-        column = schema.table[name]
-        if each.levels is not None and not each.is_outcome:
-            place = {level: j for j, level in enumerate(each.levels)}
-            column = column.map(place.get) if each.is_number else column.cat.codes
-        arrays[f"column_{i}"] = column.to_numpy(int if each.is_outcome else None)
-    arrays |= {f"fit_{name}": array for name, array in saved.record.items()}
+    for factor in saved.schema.terms.factors.values():
+        if not safety.is_safe(factor):
+            raise ValueError(
+                f"This fit cannot be saved: loading runs no code, and {factor.label} is not a known transform. "
+                "Add the transformed column to the data, and fit again."
+            )
+    codes, labels = zip(*map(pd.factorize, saved.rows.labels))
+    arrays = _arrays(saved, codes)
+    header = _header(saved, labels)
+    header["entries"] = {name: array.shape for name, array in arrays.items()}
     try:  # now, while the user still has the fit
-        restore(json.loads(json.dumps(header)), {name: np.asarray(array) for name, array in arrays.items()})
+        restore(Archive.of(header, arrays))
     except ValueError as error:
         raise ValueError(
             f"This fit cannot be saved, since it would not load: {str(error).rstrip('.')}. "
             "Put plain numbers or text in the data, and fit again."
         ) from error
     write_archive(path, header, arrays)
+
+
+def _header(saved: Saved, labels: tuple[Any, ...]) -> dict[str, Any]:
+    schema = saved.schema
+    terms = schema.terms
+    options = dict(saved.options)
+    for name in ("covariance", "optimizer"):
+        if not isinstance(options[name], str | None):
+            options[name] = UNSAVED
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "formulas": [terms.formula, terms.random_formulas[0], terms.constant_formula],
+        "level_formulas": terms.random_formulas[1:],
+        "formula_rules": 1 if isinstance(schema.rules, OldRules) else 2,
+        "names": pack([schema.subject, schema.time.name, schema.roles.weights]),
+        **{name: pack(getattr(schema.roles, name)) for name in ROLES},
+        "origin": pack(schema.time.origin),
+        "covariates": [[name, pack(each.levels), *each[1:]] for name, each in schema.covariates.items()],
+        "subjects": pack(list(labels[0])),
+        "units": [pack(list(each)) for each in labels[1:]],
+        "index": pack_index(saved.rows.table_index),
+        "periodic": bool(saved.bases[0].periodic),
+        "options": {name: np.asarray(value).tolist() for name, value in options.items()},
+        "deviance": saved.deviance,
+        "falls": _as_floats(saved.falls),
+    }
+
+
+def _arrays(saved: Saved, codes: tuple[np.ndarray, ...]) -> dict[str, np.ndarray]:
+    schema = saved.schema
+    arrays: dict[str, Any] = {"complete": saved.rows.complete, "time": saved.rows.time}
+    arrays |= zip(_label_entries(schema.roles), codes)
+    arrays |= {name: getattr(saved.rows, name) for name in _value_entries(schema.roles)}
+    arrays["domain"] = saved.bases[0].domain
+    arrays |= {name: basis.knots for name, basis in zip(KNOTS, saved.bases)}
+    for i, (name, covariate) in enumerate(schema.covariates.items()):
+        arrays[f"column_{i}"] = _as_numbers(schema.table[name], covariate)
+    # A fit of an earlier release keeps that release's estimator.
+    record = {**saved.record, "revision": revision_of(saved.record).number}
+    arrays |= {PREFIX + name: array for name, array in record.items()}
+    return {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def _as_numbers(column: pd.Series, covariate: Covariate) -> np.ndarray:
+    """A factor's values become their places among its levels."""
+    if covariate.is_outcome:
+        return column.to_numpy(int)
+    if covariate.levels is None:
+        return column.to_numpy()
+    if not covariate.is_number:
+        return column.cat.codes.to_numpy()
+    place = {level: j for j, level in enumerate(covariate.levels)}
+    return column.map(place.get).to_numpy()
+
+
+def _as_floats(falls: Mapping[str, Any] | None) -> dict[str, float] | None:
+    return None if falls is None else {kind: float(fall) for kind, fall in falls.items()}
 
 
 def _label_entries(roles: Roles) -> list[str]:
@@ -99,18 +129,68 @@ def _value_entries(roles: Roles) -> list[str]:
     return ["weights", *(name for name in ("offset", "trials") if getattr(roles, name) is not None)]
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Mapping[str, Any], Mapping[str, np.ndarray]]:
-    """The header and the arrays, for `restore`."""
-    return read_archive(path, FORMAT, VERSION)
+def open_file(path: str | os.PathLike[str]) -> contextlib.AbstractContextManager[Archive]:
+    return open_archive(path, FORMAT, VERSION, rows="complete")
 
 
-def restore(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Saved:
-    header = header if header["version"] > 2 else {**header, **BEFORE_VERSION_3}
-    covariates = {name: Covariate(unpack(levels), *flags) for name, levels, *flags in header["covariates"]}
-    old = OldRules(covariates) if header["version"] == 1 or header["formula_rules"] == 1 else None
-    subject, time, weights = unpack(header["names"])
+def require_listed_entries(archive: Archive) -> None:
+    """From version 4 the header lists the entries and their shapes, so that none can be lost or cut unnoticed."""
+    if archive.header["version"] < 4:
+        return
+    listed = archive.header["entries"]
+    found = {name: list(form.shape) for name, form in archive.forms.items()}
+    for name in sorted({*listed, *found}):
+        if listed.get(name) != found.get(name):
+            raise ValueError(f"it is damaged: the entry {name!r} is not as its header lists it")
+
+
+def restore(archive: Archive) -> Saved:
+    """All but the record, whose forms depend on the design: `estimates.read` gives that."""
+    header = archive.header if archive.header["version"] > 2 else archive.header | BEFORE_VERSION_3
+    covariates = _covariates(header)
+    has_old_rules = header["version"] == 1 or header["formula_rules"] == 1
+    old = OldRules(covariates) if has_old_rules else None
+    subject, time_name, weights = unpack(header["names"])
     roles = Roles(subject, weights=weights, **{name: unpack(header[name]) for name in ROLES})
-    checked_options(None, "reml", family=roles.family)
+    checked_family(roles.family)
+    terms = _terms(header, roles, covariates, old)
+
+    index = unpack_index(header["index"])
+    columns = [f"column_{i}" for i in range(len(covariates))]
+    complete = _complete(archive, len(index), ["time", *_label_entries(roles), *_value_entries(roles), *columns])
+    if not set(terms.columns_of(terms.all)) <= set(covariates) or not set(header["options"]) <= OPTIONS:
+        raise ValueError("it is damaged: it names a column that it lacks, or an unknown option")
+    shape = (int(complete.sum()),)
+    time = archive.read("time", shape)
+    values = {name: archive.read(name, shape) for name in _value_entries(roles)}
+    table = _table(archive, covariates, shape)
+    labels = []
+    for name, packed in zip(_label_entries(roles), (header["subjects"], *header["units"])):
+        units = pd.Series(unpack(packed), dtype=object).to_numpy()
+        labels.append(units[_codes(archive, name, shape, len(units))])
+    axis = TimeAxis(time_name, unpack(header["origin"])).fine_enough_for(time)
+    bases = _bases(archive)
+
+    def saved(rules: Rules) -> Saved:
+        schema = Schema(terms, roles, axis, covariates, table, rules)
+        rows = schema.fitted_rows(index, complete, time, labels, values)
+        return Saved(schema, rows, bases, header["options"], {}, header["deviance"], _as_floats(header["falls"]))
+
+    if old is None:
+        return saved(Rules(trusted=False))
+    old.find_leaders(terms, lambda: _imbalance(saved(old), archive))
+    return saved(old)
+
+
+def _covariates(header: Mapping[str, Any]) -> dict[Any, Covariate]:
+    covariates = {name: Covariate(unpack(levels), *flags) for name, levels, *flags in header["covariates"]}
+    for each in covariates.values():
+        if each.is_number and not all(isinstance(level, int | float) for level in each.levels or ()):
+            raise ValueError("it is damaged: a numeric column's levels are not numbers")
+    return covariates
+
+
+def _terms(header: Mapping[str, Any], roles: Roles, covariates: Mapping[Any, Covariate], old: OldRules | None) -> Terms:
     formula, random, constant = header["formulas"]
     randoms = [random, *header["level_formulas"]]
     if any(len(text or "") > safety.MAX_TEXT for text in (formula, "".join(set(randoms)), constant)):
@@ -119,50 +199,60 @@ def restore(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Save
         raise ValueError("it is damaged: its levels, their labels and their formulas differ in number")
     if len(randoms) > MAX_LEVELS:
         raise ValueError(f"it has more than {MAX_LEVELS} levels")
-    terms = Terms(formula, randoms, constant, covariates, review=old.review if old else safety.require_safe)
+    return Terms(formula, randoms, constant, covariates, review=old.review if old else safety.require_safe)
 
-    index, complete = unpack_index(header["index"]), arrays["complete"]
-    per_row = ["time", *_label_entries(roles), *_value_entries(roles), *(f"column_{i}" for i in range(len(covariates)))]
-    shapes = {arrays[name].shape for name in per_row}
-    if complete.dtype != bool or complete.shape != (len(index),) or shapes != {(complete.sum(),)} or not complete.any():
-        raise ValueError("it is damaged: its columns differ in length")
-    if not set(terms.columns_of(terms.all)) <= set(covariates) or not set(header["options"]) <= OPTIONS:
-        raise ValueError("it is damaged: it names a column that it lacks, or an unknown option")
-    numbers = (level for each in covariates.values() if each.is_number for level in each.levels or ())
-    if not all(isinstance(level, int | float) for level in numbers):
-        raise ValueError("it is damaged: a numeric column's levels are not numbers")
+
+def _complete(archive: Archive, table_rows: int, per_row: list[str]) -> np.ndarray:
+    """Which of the table's rows were fitted. The entries `per_row` must have a value for each of those."""
+    known = {"complete", "domain", *KNOTS, *per_row}
+    for name in archive.forms:
+        if name not in known and not name.startswith(PREFIX):
+            raise ValueError(f"it is damaged: it has the unknown entry {name!r}")
+    if archive.forms["complete"].shape == (table_rows,):
+        complete = archive.read("complete", (table_rows,), bool)
+        if complete.any() and {archive.forms[name].shape for name in per_row} == {(complete.sum(),)}:
+            return complete
+    raise ValueError("it is damaged: its columns differ in length")
+
+
+def _codes(archive: Archive, name: str, shape: tuple[int], count: int) -> np.ndarray:
+    codes = archive.read(name, shape, int)
+    if codes.min() < 0 or codes.max() >= count:
+        raise ValueError(f"it is damaged: {name} points past its labels")
+    return codes
+
+
+def _table(archive: Archive, covariates: Mapping[Any, Covariate], shape: tuple[int]) -> pd.DataFrame:
     columns = {}
     for i, (name, each) in enumerate(covariates.items()):
-        column = arrays[f"column_{i}"]
-        is_coded = each.levels is not None and not (each.is_number and header["version"] == 1)
-        columns[name] = each.from_codes(column) if is_coded else column
-    table = pd.DataFrame(columns, pd.RangeIndex(complete.sum()))
-    axis = TimeAxis(time, unpack(header["origin"])).fine_enough_for(arrays["time"])
-    units = (pd.Series(unpack(each), dtype=object).to_numpy() for each in (header["subjects"], *header["units"]))
-    labels = [each[arrays[name]] for each, name in zip(units, _label_entries(roles))]
-    values = {name: arrays[name] for name in _value_entries(roles)}
-    falls = None if header["falls"] is None else {kind: float(fall) for kind, fall in header["falls"].items()}
-    fixed, random = (
-        BSpline(domain=arrays["domain"], knots=arrays[name], periodic=header["periodic"])
-        for name in ("fixed_knots", "random_knots")
-    )
-    record = {name.removeprefix("fit_"): array for name, array in arrays.items() if name.startswith("fit_")}
-
-    def saved(rules: Rules) -> Saved:
-        schema = Schema(terms, roles, axis, covariates, table, rules)
-        rows = schema.fitted_rows(index, complete, arrays["time"], labels, values)
-        return Saved(schema, rows, (fixed, random), header["options"], record, header["deviance"], falls)
-
-    if old is None:
-        return saved(Rules(trusted=False))
-    old.find_leaders(terms, lambda: _imbalance(saved(old)))
-    return saved(old)
+        if each.levels is None or (each.is_number and archive.header["version"] == 1):
+            columns[name] = archive.read(f"column_{i}", shape, object)
+        else:
+            columns[name] = each.from_codes(_codes(archive, f"column_{i}", shape, len(each.levels)))
+    return pd.DataFrame(columns, pd.RangeIndex(*shape))
 
 
-def _imbalance(saved: Saved) -> float:
+def _bases(archive: Archive) -> tuple[BSpline, BSpline]:
+    domain = archive.read("domain", (2,))
+
+    def basis(name: str) -> BSpline:
+        count = int(np.prod(archive.forms[name].shape))
+        if count > MAX_SIZE:
+            raise ValueError(f"it is damaged: {name} is past the limit of {MAX_SIZE}")
+        return BSpline(domain=domain, knots=archive.read(name, (count,)), periodic=archive.header["periodic"])
+
+    fixed, random = map(basis, KNOTS)
+    return fixed, random
+
+
+def _imbalance(saved: Saved, archive: Archive) -> float:
     """Zero if the estimates were fitted to these columns: the residuals are then orthogonal to each."""
-    rows, (fixed, random), record = saved.rows, saved.bases, saved.record
-    own = record["alpha"][pd.factorize(rows.subject)[0]]
-    residuals = rows.y - np.einsum("np,nk,pk->n", rows.x, np.asarray(fixed(rows.time)), record["theta"])
-    residuals -= np.einsum("nq,nk,nqk->n", rows.z, np.asarray(random(rows.time)), own)
-    return float(np.max(np.abs((rows.weights * residuals) @ rows.x) / np.linalg.norm(rows.x, axis=0)))
+    rows = saved.rows
+    fixed, random = saved.bases
+    subject, labels = pd.factorize(rows.subject)
+    theta = archive.read(PREFIX + "theta", (rows.x.shape[1], fixed.size))
+    alpha = archive.read(PREFIX + "alpha", (len(labels), rows.z.shape[1], random.size))
+    residuals = rows.y - np.einsum("np,nk,pk->n", rows.x, np.asarray(fixed(rows.time)), theta)
+    residuals -= np.einsum("nq,nk,nqk->n", rows.z, np.asarray(random(rows.time)), alpha[subject])
+    moments = (rows.weights * residuals) @ rows.x
+    return float(np.max(np.abs(moments) / np.linalg.norm(rows.x, axis=0)))

@@ -1,8 +1,12 @@
 import contextlib
 import json
+import os
 import pickle
 import runpy
 import shutil
+import stat
+import sys
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -17,9 +21,10 @@ from pandas.testing import assert_frame_equal, assert_index_equal, assert_series
 
 import jfmm
 from jfmm.analysis.storage.json_labels import pack_index, unpack_index
+from jfmm.analysis.storage.saved_fit import VERSION
 
 DATA = visits()
-KEPT = Path(__file__).parents[1] / "data"
+KEPT = Path(__file__).parents[2] / "data"
 SAMPLES, outputs = map(runpy.run_path(str(KEPT / "version3" / "make.py")).get, ("SAMPLES", "outputs"))
 
 
@@ -51,9 +56,14 @@ def rewrite(path, change):
         np.savez(file, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
 
 
+@pytest.fixture(scope="module")
+def plain():
+    return fit(DATA)
+
+
 @pytest.fixture
-def saved(tmp_path):
-    fit(DATA).save(tmp_path / "fit.jfmm")
+def saved(tmp_path, plain):
+    plain.save(tmp_path / "fit.jfmm")
     return tmp_path / "fit.jfmm"
 
 
@@ -111,7 +121,8 @@ def test_version_3_still_opens(name):
     ],
 )
 def test_altered_levels_and_families(tmp_path, name, change):
-    rewrite(path := shutil.copy(KEPT / "version3" / f"{name}.jfmm", tmp_path), change)
+    path = shutil.copy(KEPT / "version3" / f"{name}.jfmm", tmp_path)
+    rewrite(path, change)
     with pytest.raises(ValueError, match="is damaged|was not loaded"):
         jfmm.load(path)
 
@@ -177,7 +188,7 @@ def test_loading_runs_no_code(saved, monkeypatch, code, place):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(version=4), "newer.*Upgrade"),
+        (lambda header, arrays: header.update(version=VERSION + 1), "newer.*Upgrade"),
         (lambda header, arrays: header.update(format="other"), "not a jfmm fit"),
         (lambda header, arrays: arrays.pop("time"), "damaged"),
         (lambda header, arrays: arrays.update(fit_omega=2 * arrays["fit_omega"]), "do not belong"),
@@ -268,10 +279,180 @@ def test_a_fit_that_calls_a_module_pickles():
 )
 def test_an_old_fault_predicts_as_it_did_and_warns(tmp_path, name, fault):
     folder = KEPT / "version1_faults"
-    data, path = runpy.run_path(str(folder / "make.py"))["table"](), folder / f"{name}.jfmm"
+    data = runpy.run_path(str(folder / "make.py"))["table"]()
+    path = folder / f"{name}.jfmm"
     for _ in range(2):
         with pytest.warns(UserWarning, match=f"fitted again.*{fault}") if fault else contextlib.nullcontext():
             loaded = jfmm.load(path)
         assert_allclose(loaded.predict(data[:10]).estimate, pd.read_csv(folder / "estimates.csv")[name], rtol=1e-9)
         assert fault or loaded.fitted.index.identical(data.index)
-        loaded.save(path := tmp_path / "again.jfmm")
+        path = tmp_path / "again.jfmm"
+        loaded.save(path)
+
+
+@pytest.mark.parametrize(("name", "revision"), [("version1", 1), ("version2", 1), ("version3/chosen", 2)])
+def test_an_old_fit_saved_again_keeps_its_revision(tmp_path, name, revision):
+    jfmm.load(KEPT / f"{name}.jfmm").save(tmp_path / "again.jfmm")
+    with np.load(tmp_path / "again.jfmm") as archive:
+        assert archive["fit_revision"] == revision
+        assert json.loads(bytes(archive["header"]))["version"] == VERSION
+
+
+def test_bytes_come_back_as_labels():
+    index = pd.Index([b"\xff\x00", b"a"])
+    assert_index_equal(unpack_index(json.loads(json.dumps(pack_index(index)))), index)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o444, 0o666])
+def test_saving_again_keeps_the_permissions(saved, plain, mode):
+    saved.chmod(mode)
+    plain.save(saved)
+    assert stat.S_IMODE(saved.stat().st_mode) == mode
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_a_new_file_follows_the_umask(tmp_path, plain):
+    before = os.umask(0o027)
+    try:
+        plain.save(tmp_path / "new")
+    finally:
+        os.umask(before)
+    assert stat.S_IMODE((tmp_path / "new").stat().st_mode) == 0o640
+
+
+def with_nan(array):
+    changed = array.astype(float)
+    changed.flat[-1] = np.nan
+    return changed
+
+
+SPOILERS = {
+    "shorter": lambda array: array[:-1] if array.ndim else array[None],
+    "narrower": lambda array: array[..., :-1] if array.ndim else array[None, None],
+    "another axis": lambda array: array[..., None],
+    "nan": with_nan,
+    "type": lambda array: array.astype(bool if array.dtype == float else float),
+    "lost": None,
+}
+
+
+@pytest.mark.parametrize("spoil", SPOILERS)
+@pytest.mark.parametrize(("name", "again"), [("levels", False), ("student", True)])
+def test_every_entry_must_have_its_form(tmp_path, name, again, spoil):
+    source = KEPT / "version3" / f"{name}.jfmm"
+    if again:
+        jfmm.load(source).save(tmp_path / "again.jfmm")
+        source = tmp_path / "again.jfmm"
+    with np.load(source) as archive:
+        whole = dict(archive)
+    path = tmp_path / "spoilt.npz"
+    for entry in [key for key, array in whole.items() if array.size and key != "header"]:
+        if spoil == "type" and entry.startswith("column_"):  # a column may be of any type
+            continue
+        arrays = {key: array for key, array in whole.items() if key != entry}
+        if spoil != "lost":
+            arrays[entry] = SPOILERS[spoil](whole[entry])
+        np.savez(path, **arrays)
+        with pytest.raises(ValueError, match="damaged|was not loaded"):
+            jfmm.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "entry"),
+    [
+        ("levels", "fit_theta"),
+        ("levels", "fit_alpha"),
+        ("levels", "fit_effects_1"),
+        ("levels", "fit_effects_2"),
+        ("totals", "fit_theta"),
+        ("totals", "fit_link"),
+        ("student", "fit_alpha"),
+    ],
+)
+def test_curves_must_belong_to_the_parameters(tmp_path, name, entry):
+    def nudge(header, arrays):
+        arrays[entry].flat[-1] += 0.5 if entry == "fit_link" else 0.01
+
+    path = shutil.copy(KEPT / "version3" / f"{name}.jfmm", tmp_path)
+    rewrite(path, nudge)
+    with pytest.raises(ValueError, match="do not belong"):
+        jfmm.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # that it did not converge
+def test_an_unconverged_fit_comes_back_with_its_nan(tmp_path):
+    def break_down(header, arrays):
+        arrays["fit_sigma_covariance"] *= np.nan
+        arrays["fit_alpha"] *= np.nan
+        arrays["fit_omega"] *= np.nan
+        header["deviance"] = np.nan
+
+    path = tmp_path / "fit.jfmm"
+    fitted = fit(DATA, max_steps=1)
+    fitted.save(path)
+    assert_frame_equal(jfmm.load(path).predict(), fitted.predict())
+    rewrite(path, break_down)
+    jfmm.load(path).save(path)
+    loaded = jfmm.load(path)
+    assert not loaded.converged
+    assert np.isnan(loaded.solution.alpha).all()
+
+
+def test_a_directory_that_hides_the_last_entries_is_refused(tmp_path):
+    """Without `fit_tail` and `fit_sigma`, the file would pass for the first release's."""
+    content = bytearray((KEPT / "version3" / "chosen.jfmm").read_bytes())
+    comment_length = content.rindex(b"PK\x01\x02", 0, content.rindex(b"fit_bend.npy")) + 32
+    content[comment_length] = 255
+    (tmp_path / "short").write_bytes(content)
+    with zipfile.ZipFile(tmp_path / "short") as archive:
+        assert archive.namelist()[-1] == "fit_bend.npy"
+    with pytest.raises(ValueError, match="damaged"):
+        jfmm.load(tmp_path / "short")
+
+
+@pytest.mark.parametrize(
+    ("entry", "shape", "dtype"),
+    [
+        ("more", (4_000_000,), float),
+        ("header", (32_000_000,), np.uint8),
+        ("complete", (32_000_000,), bool),
+        ("column_0", (4_000_000,), float),
+        ("random_knots", (4_000_000,), float),
+        ("fit_sigma", (4_000_000,), float),
+        ("fit_noise_slopes", (4_000_000,), float),
+        ("fit_sigma_covariance", (2000, 2000), float),
+    ],
+)
+def test_an_oversized_entry_is_refused_while_it_is_packed(saved, entry, shape, dtype):
+    with np.load(saved) as archive:
+        arrays = {**archive, entry: np.zeros(shape, dtype)}
+    with open(saved, "wb") as file:
+        np.savez_compressed(file, **arrays)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="damaged"):
+            jfmm.load(saved)
+        assert tracemalloc.get_traced_memory()[1] < arrays[entry].nbytes / 4
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_long_header_that_compresses_well_loads(tmp_path):
+    data = DATA.set_axis(["a" * 100_000] * len(DATA))
+    fit(data).save(tmp_path / "fit.jfmm")
+    assert jfmm.load(tmp_path / "fit.jfmm").fitted.index.equals(data.index)
+
+
+def test_a_header_may_grow_with_the_rows(saved, monkeypatch):
+    """As in a file of an earlier version, whose header is compressed however long it is."""
+    monkeypatch.setattr("jfmm.archive.HEADER_BYTES", 0)
+    monkeypatch.setattr("jfmm.archive.HARMLESS_PACKING", 0)
+    assert jfmm.load(saved).n_rows == len(DATA)
+
+
+@pytest.mark.filterwarnings("ignore:.*noise")
+@pytest.mark.parametrize("name", ["shift", "floor"])
+def test_the_first_releases_rounding_is_not_taken_for_damage(name):
+    """One response is 1e7 ± 0.001, and the other has no noise."""
+    assert jfmm.load(KEPT / f"version1_{name}.jfmm").converged

@@ -1,0 +1,127 @@
+"""The entries `fit_*` of a saved fit: the form that each must have, and reading them."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jfmm.archive import Archive
+from jfmm.backend import inner
+from jfmm.design import Design
+from jfmm.estimation import REVISIONS, Status
+from jfmm.model import FAMILIES
+
+PREFIX = "fit_"
+
+
+class Entry(NamedTuple):
+    axes: str  # their names, with spaces between them. Axes of one name have one length.
+    kind: type = float
+    optional: bool = False  # whether a model or a release may lack it
+    least: float = -np.inf
+
+
+ENTRIES = {
+    "status": Entry("", int, least=0),
+    "steps": Entry("", int, least=0),
+    "revision": Entry("", int, optional=True, least=1),
+    "noise_variance": Entry(""),
+    "omega": Entry("curve L L"),
+    "lam": Entry("p"),
+    "eta": Entry("curve"),
+    "varying": Entry("varying", optional=True),
+    "serial": Entry("serial", optional=True),
+    "shape": Entry("", optional=True),
+    "theta": Entry("p size"),
+    "alpha": Entry("unit_0 q_0 L"),  # `effects_1`, … follow it, one for each further level
+    "link": Entry("row moment", optional=True),
+    "noise_slopes": Entry("direction"),
+    "omega_slopes": Entry("direction curve L L"),
+    "bend": Entry("direction direction"),
+    "sigma_covariance": Entry("variance variance"),
+    "log_lam_covariance": Entry("p p"),
+    "tail": Entry("curve", optional=True, least=0),
+    "sigma": Entry("start", optional=True),
+}
+# An axis that the design does not fix takes its length from the first entry that has it. The limits are far above
+# any fit's, and keep an oversized entry from being unpacked.
+LONGEST = {"varying": 100, "moment": 10, "direction": 10**5, "start": 10**5}
+
+
+def read(archive: Archive, design: Design, family: str) -> dict[str, np.ndarray]:
+    """The fit's record. No entry is unpacked until all have their forms."""
+    levels = range(1, len(inner(design).grouping.keys))
+    entries = ENTRIES | {f"effects_{level}": Entry(f"unit_{level} q_{level} L") for level in levels}
+    stored = {name.removeprefix(PREFIX) for name in archive.forms if name.startswith(PREFIX)}
+    _require_names(stored, entries, archive.header["version"], family)
+    entries = {name: entry for name, entry in entries.items() if name in stored}
+
+    lengths = _free_lengths(archive, entries) | _design_lengths(design)
+    # V is that of the variance directions, and then of the noise model's or the family's parameters.
+    of_rows = sum(lengths[name] for name in ("varying", "serial") if name in stored)
+    of_rows += 0 if family == "gaussian" else len(FAMILIES[family].first)
+    lengths["variance"] = lengths["direction"] + of_rows
+    if archive.header["version"] < 4 and "revision" not in stored:  # those releases had a direction for each σ
+        lengths["start"] = lengths["direction"]
+    for name, entry in entries.items():
+        shape = tuple(lengths[axis] for axis in entry.axes.split())
+        archive.require(PREFIX + name, shape, entry.kind)
+
+    record = {name: archive.unpack(PREFIX + name) for name in entries}
+    _require_values(record, entries)
+    return record
+
+
+def _require_names(stored: set[str], entries: Mapping[str, Entry], version: int, family: str) -> None:
+    needed = {name for name, entry in entries.items() if not entry.optional}
+    if family != "gaussian":
+        needed.add("link")
+    if version >= 4:
+        needed.add("revision")
+    elif "revision" not in stored and stored & {"tail", "sigma"}:  # the second release wrote both
+        needed |= {"tail", "sigma"}
+    if needed - stored:
+        raise ValueError(f"it is damaged: it lacks the entry {PREFIX}{min(needed - stored)}")
+    if stored - set(entries):
+        raise ValueError(f"it is damaged: it has the unknown entry {PREFIX + min(stored - set(entries))!r}")
+
+
+def _free_lengths(archive: Archive, entries: Mapping[str, Entry]) -> dict[str, int]:
+    lengths: dict[str, int] = {}
+    for name, entry in entries.items():
+        shape = archive.forms[PREFIX + name].shape
+        axes = entry.axes.split()
+        if len(shape) != len(axes):
+            raise ValueError(f"it is damaged: {PREFIX}{name} has {len(shape)} axes, not {len(axes)}")
+        for axis, length in zip(axes, shape):
+            if axis in LONGEST:
+                lengths.setdefault(axis, min(length, LONGEST[axis]))
+    return lengths
+
+
+def _design_lengths(design: Design) -> dict[str, int]:
+    layout = inner(design)
+    lengths = {
+        "row": design.n_rows,
+        "p": len(layout.model.roughness),
+        "size": design.fixed_basis.size,
+        "curve": sum(map(len, layout.grouping.z)),
+        "L": design.random_basis.size,
+        "serial": 2,  # the share and the reach
+    }
+    for level, (labels, columns) in enumerate(zip(layout.grouping.labels, layout.grouping.z)):
+        lengths[f"unit_{level}"] = len(labels)
+        lengths[f"q_{level}"] = len(columns)
+    return lengths
+
+
+def _require_values(record: Mapping[str, np.ndarray], entries: Mapping[str, Entry]) -> None:
+    if record["status"] > max(Status) or record.get("revision", 1) > max(REVISIONS):
+        raise ValueError("it is damaged, or comes from a newer estimator than this one. Upgrade jfmm")
+    converged = record["status"] <= Status.NOISE_FLOOR
+    for name, array in record.items():
+        entry = entries[name]
+        if entry.kind is float and not converged:  # a search that broke down can leave anything
+            continue
+        if not np.all(np.isfinite(array) & (array >= entry.least)):
+            raise ValueError(f"it is damaged: {PREFIX}{name} holds a value that is not finite, or is out of range")
