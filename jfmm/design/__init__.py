@@ -4,13 +4,15 @@ Nothing here depends on a parameter.
 """
 
 from jfmm.design.basis import MAX_SIZE, ROUNDING, BSpline, Spline, checked_domain, default_bases
-from jfmm.design.blocks import Blocks, Detrended, Fixed, Model, Observed, Response
+from jfmm.design.blocks import Blocks, Compression, Detrended, Model, Observed, Response
 from jfmm.design.columns import Units
-from jfmm.design.compress import Compression, Tiles, following, remix
+from jfmm.design.compress import remix
 from jfmm.design.design import Design
+from jfmm.design.fixed import Fixed
 from jfmm.design.grouping import ABSENT, Grouping, curve_counts, innermost_curves, look_up
 from jfmm.design.layout import Layout
 from jfmm.design.levels import Levels
 from jfmm.design.pooling import Pool
 from jfmm.design.targets import History, Part, Point, Target, Targets
+from jfmm.design.tiles import Tiles, following
 from jfmm.design.validation import MAX_FIXED_COLUMNS, as_labels

@@ -13,6 +13,12 @@ from jfmm.backend import Array, as_concrete, as_floats, combine, engine_for, in_
 ROUNDING = 1e-6
 MAX_SIZE = 200
 _GAUSS = np.polynomial.legendre.leggauss(4)
+TIE = 1e-6  # relative: two periodic functions of the same roughness
+
+DEFAULT_FIXED_SIZE = 20
+# A random curve gets fewer functions than it has rows, so that some are left to show the noise.
+DEFAULT_RANDOM_SIZES = (8, 16)
+FUNCTIONS_PER_ROW = 0.6
 
 
 @jax.tree_util.register_pytree_node_class
@@ -50,11 +56,12 @@ class Spline:
 
     def _values(self, time: Array, derivative: int) -> Array:
         start, end = self.domain
-        breaks, table = xp.asarray(self._breaks), xp.asarray(self._table)
-        unit = (xp.atleast_1d(time) - start) / (end - start)
+        breaks = xp.asarray(self._breaks)
+        table = xp.asarray(self._table)
         if self.periodic:
-            unit = unit % 1.0
+            unit = _into_period(xp.atleast_1d(time), start, end - start) / (end - start)
         else:
+            unit = (xp.atleast_1d(time) - start) / (end - start)
             outside = (unit < -ROUNDING) | (unit > 1 + ROUNDING)
             if in_numpy() and outside.any():
                 raise ValueError(
@@ -81,6 +88,11 @@ class Spline:
         spline = object.__new__(cls)
         Spline.__init__(spline, *leaves, periodic)
         return spline
+
+
+def _into_period(time: Array, start: float, period: float) -> Array:
+    """The time since its period began. A remainder is exact, so it comes first: a huge time then loses no digits."""
+    return (time % period - start % period) % period
 
 
 @jax.tree_util.register_pytree_node_class
@@ -155,7 +167,7 @@ class Rotation(NamedTuple):
 
 def orthonormal(bspline: BSpline) -> Rotation:
     """Rotate to functions 1, √12 (t − ½), … that are orthonormal and have a diagonal, rising roughness."""
-    (_, breaks, table, _), size = map(np.asarray, bspline.tree_flatten()[0]), bspline.size
+    _, breaks, table, _ = map(np.asarray, bspline.tree_flatten()[0])
     values = _integral_root(breaks, table, derivative=0)
     whiten = np.linalg.inv(np.linalg.qr(values, mode="r"))
     nodes, root_weights = _quadrature(breaks)
@@ -165,21 +177,28 @@ def orthonormal(bspline: BSpline) -> Rotation:
     curved = whiten @ np.linalg.qr(lines, mode="complete")[0][:, flat:]
     # An SVD of Δ's square root keeps the small eigenvalues when the knots are very uneven.
     _, singular, vectors = np.linalg.svd(_integral_root(breaks, table, 2) @ curved, full_matrices=False)
-    curved, roughness = curved @ vectors[::-1].T, singular[::-1] ** 2
+    curved = curved @ vectors[::-1].T
+    roughness = singular[::-1] ** 2
     if bspline.periodic:
-        for pair in range((size - 1) // 2):
-            columns = slice(2 * pair, 2 * pair + 2)
-            if np.ptp(roughness[columns]) < 1e-6 * roughness[2 * pair]:  # a tie: any rotation of the pair would do
-                angle = 2 * np.pi * (pair + 1) * nodes
-                waves = root_weights[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1)
-                left, _, right = np.linalg.svd((values @ curved[:, columns]).T @ waves)
-                curved[:, columns] = curved[:, columns] @ left @ right
+        _turn_to_waves(curved, roughness, values, breaks)
     else:
         curved *= np.where(curved[0] < 0, -1.0, 1.0)
     matrix = np.hstack([whiten @ lines, curved])
     diagonal = np.diag(np.r_[np.zeros(flat), roughness / roughness[0]])
     basis = Spline(np.array([0.0, 1.0]), breaks, table @ matrix, diagonal, bspline.periodic)
     return Rotation(basis, matrix, roughness[0])
+
+
+def _turn_to_waves(curved: np.ndarray, roughness: np.ndarray, values: np.ndarray, breaks: np.ndarray) -> None:
+    """Any rotation of a pair with equal roughness would do, so take the one nearest to a cosine and a sine."""
+    nodes, root_weights = _quadrature(breaks)
+    for pair in range(len(roughness) // 2):
+        columns = slice(2 * pair, 2 * pair + 2)
+        if np.ptp(roughness[columns]) < TIE * roughness[2 * pair]:
+            angle = 2 * np.pi * (pair + 1) * nodes
+            waves = root_weights[:, None] * np.stack([np.cos(angle), np.sin(angle)], axis=1)
+            left, _, right = np.linalg.svd((values @ curved[:, columns]).T @ waves)
+            curved[:, columns] = curved[:, columns] @ left @ right
 
 
 def distinct_times(times: Any, domain: Any = None, periodic: bool = False) -> Float[np.ndarray, " distinct"]:
@@ -192,11 +211,13 @@ def distinct_times(times: Any, domain: Any = None, periodic: bool = False) -> Fl
             raise ValueError("periodic=True needs domain=(start, end), one full period.")
         start, end = checked_domain(domain)
         slack = ROUNDING * (end - start)
-        times = np.maximum(start, start + (times - start + slack) % (end - start) - slack)
+        since_start = _into_period(times, start - slack, end - start) - slack
+        times = start + np.maximum(since_start, 0.0)
     unique = np.unique(times)
     if len(unique) < 2:
         raise ValueError("time has only one distinct value, and a curve needs at least two.")
-    apart = np.diff(unique) > (unique[-1] - unique[0]) * min(ROUNDING, 0.1 / len(unique))
+    mean_gap = 1 / len(unique)  # as a share of the range. Times so dense that it nears ROUNDING are still distinct.
+    apart = np.diff(unique) > (unique[-1] - unique[0]) * min(ROUNDING, mean_gap / 10)
     return np.append(unique[np.r_[True, apart]][:-1], unique[-1])
 
 
@@ -218,7 +239,8 @@ def _polynomials(breaks: np.ndarray, periodic: bool) -> Float[np.ndarray, "inter
     count = len(breaks) - 1
     outer = (breaks[-4:-1] - 1, breaks[1:4] + 1) if periodic else (np.zeros(3), np.ones(3))
     knots = np.concatenate([outer[0], breaks, outer[1]])
-    start, width = breaks[:-1, None, None], np.diff(breaks)[:, None, None]
+    start = breaks[:-1, None, None]
+    width = np.diff(breaks)[:, None, None]
     table = np.zeros((count, 4, count + 6))
     table[np.arange(count), 0, np.arange(count) + 3] = 1.0
     for degree in (1, 2, 3):
@@ -257,8 +279,9 @@ def default_bases(
     """The fixed and the random basis, for curves with `counts` rows."""
     distinct = max(4, len(distinct_times(time, domain, periodic)))
     if fixed_size is None:
-        fixed_size = min(20, distinct)
+        fixed_size = min(DEFAULT_FIXED_SIZE, distinct)
     if random_size is None:
-        random_size = min(int(np.clip(0.6 * np.median(counts) + 1e-9, 8, 16)), distinct)
+        wanted = FUNCTIONS_PER_ROW * np.median(counts) + 1e-9  # so that a whole number is not rounded down
+        random_size = min(int(np.clip(wanted, *DEFAULT_RANDOM_SIZES)), distinct)
     fixed, random = (BSpline.from_times(time, n, domain=domain, periodic=periodic) for n in (fixed_size, random_size))
     return fixed, random

@@ -4,70 +4,17 @@ There the bases are orthonormal, and the covariates are centred and scaled. The 
 while an estimator runs.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, Scalar, block_sum, map_blocks, outer, row_products, sum_blocks
+from jfmm.backend import Array, Scalar, pick, xp
 from jfmm.design.basis import Spline
 from jfmm.design.columns import Units
+from jfmm.design.fixed import Fixed  # older pickles look for it here too
 from jfmm.design.levels import Levels
-
-if TYPE_CHECKING:
-    from jfmm.design.compress import Compression
-
-
-class Fixed(NamedTuple):
-    """Blocks of W. Where no covariate changes within a curve, W_i is x_i' ⊗ B_i, and the factors are less work."""
-
-    x: Float[Array, "block p"] | None  # without it, W is B
-    B: Float[Array, "block row size"]
-
-    @property
-    def width(self) -> int:
-        """P."""
-        return self.B.shape[2] * (1 if self.x is None else self.x.shape[1])
-
-    def map(self, function: Callable[[Array], Array]) -> "Fixed":
-        """Apply a linear map to each block's rows."""
-        return Fixed(self.x, function(self.B))
-
-    def dense(self) -> Float[Array, "block row P"]:
-        return self.B if self.x is None else row_products(self.x[:, None], self.B)
-
-    def times(self, theta: Float[Array, "P m"]) -> Float[Array, "block row m"]:
-        """Wθ."""
-        blocks, rows, size = self.B.shape
-        if self.x is None:
-            return (self.B.reshape(-1, size) @ theta).reshape(blocks, rows, -1)
-        return self.B @ (self.x @ theta.reshape(self.x.shape[1], -1)).reshape(blocks, size, -1)
-
-    def moment(self, y: Float[Array, "block row m"]) -> Float[Array, "P m"]:
-        """W'y."""
-
-        def total(W: Fixed, y: Array) -> Array:
-            if W.x is None:  # for one column, a single long product compiles to a strided loop, ten times slower
-                return (y.mT @ W.B).sum(axis=0).T if y.shape[2] == 1 else block_sum(W.B, y)
-            return (W.x.T @ (y.mT @ W.B).mT.reshape(len(y), -1)).reshape(-1, y.shape[2])
-
-        return sum_blocks(total, self, y)
-
-    def gram(self) -> Float[Array, "P P"]:
-        """W'W, which is Σ_i x_ix_i' ⊗ B_i'B_i."""
-        if self.x is None:
-            return block_sum(self.B, self.B)
-        p, size = self.x.shape[1], self.B.shape[2]
-        total = sum_blocks(lambda x, B: row_products(x, x).T @ (B.mT @ B).reshape(len(x), -1), *self)
-        return total.reshape(p, p, size, size).transpose(0, 2, 1, 3).reshape(p * size, -1)
-
-    def forms(self, root: Float[Array, "P P"]) -> Float[Array, "block row row"]:
-        """Each W_i C'C W_i'."""
-        if self.x is None:
-            return map_blocks(lambda B: (X := Fixed(None, B).times(root.T)) @ X.mT, self.B)
-        p, size = self.x.shape[1], self.B.shape[2]
-        pairs = (root.T @ root).reshape(p, size, p, size).transpose(0, 2, 1, 3).reshape(p * p, -1)
-        return map_blocks(lambda x, B: B @ (outer(x).reshape(len(x), -1) @ pairs).reshape(-1, size, size) @ B.mT, *self)
+from jfmm.design.tiles import Tiles
 
 
 class Blocks(NamedTuple):
@@ -84,7 +31,8 @@ class Blocks(NamedTuple):
     @property
     def spare_rows(self) -> Array:
         """Their number, less the blocks' rows of padding."""
-        return self.n_rows - (len(self.U) if self.copies is None else self.copies.sum()) * self.U.shape[1]
+        curves = len(self.U) if self.copies is None else self.copies.sum()
+        return self.n_rows - curves * self.U.shape[1]
 
 
 class Observed(NamedTuple):
@@ -107,6 +55,39 @@ class Response(NamedTuple):
     def scaled(self, factor: Scalar) -> "Response":
         rows = None if self.rows is None else self.rows._replace(y=self.rows.y * factor)
         return Response(self.blocks * factor, self.spare_moment * factor, self.spare_squares * factor**2, rows)
+
+
+class Compression(NamedTuple):
+    """The tiles, and the rotation from them to the blocks."""
+
+    tiles: Tiles
+    Q: Float[Array, "tile slot row"] | None  # None where the curves are so short that the tiles are the blocks
+
+    def split(self, values: Float[Array, "tile slot m"]) -> tuple[Float[Array, "block row m"], Array | None]:
+        """The blocks, and what they leave in the tiles."""
+        if self.Q is None:
+            return values, None
+        blocks = self.tiles.by_curve(self.Q.mT @ values)
+        return blocks, values - self.Q @ self.tiles.by_tile(blocks)
+
+    def join(self, blocks: Float[Array, "block row m"]) -> Float[Array, "tile slot m"]:
+        """From the blocks back to the tiles."""
+        return blocks if self.Q is None else self.Q @ self.tiles.by_tile(blocks)
+
+    def response(self, y: Float[Array, "tile slot m"]) -> Response:
+        blocks, spare = self.split(y)
+        if spare is None:
+            return Response(blocks, xp.zeros((self.tiles.W.width, y.shape[2])), 0 * y[0, 0])
+        return Response(blocks, self.tiles.W.moment(spare), xp.sum(spare**2, axis=(0, 1)))
+
+    def blocks(self, known: Blocks) -> Blocks:
+        """The blocks, with these rows and their W."""
+        W = self.tiles.W
+        B, spare = self.split(W.B)
+        if spare is None:
+            return known._replace(W=W, spare_gram=np.zeros((W.width, W.width)), rows=self)
+        own_x = None if W.x is None else pick(W.x, self.tiles.first)
+        return known._replace(W=Fixed(own_x, B), spare_gram=Fixed(W.x, spare).gram(), rows=self)
 
 
 class Detrended(NamedTuple):

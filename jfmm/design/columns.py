@@ -10,6 +10,7 @@ from jfmm.backend import Array, engine_for, in_numpy, map_slices, pick, row_prod
 from jfmm.design.basis import BSpline, Rotation, Spline, orthonormal
 
 SLICE = 1024  # rows whose work fits a CPU's cache
+CONSTANT = 1e-13  # the relative range of a column that varies only by rounding
 
 
 class Units(NamedTuple):
@@ -87,7 +88,9 @@ def inner_columns(
     fixed, random = map(orthonormal, bases)
     is_curve = ~np.isin(np.arange(x.shape[1]), constant)
     origin, intercept = _centre(x, weights, is_curve) if center else np.zeros((2, x.shape[1]))
-    x_scale, z_scale = _root_mean_square(x - (x @ intercept)[:, None] * origin, weights), _root_mean_square(z, weights)
+    centred = x - (x @ intercept)[:, None] * origin
+    x_scale = _root_mean_square(centred, weights)
+    z_scale = _root_mean_square(z, weights)
     kept = np.flatnonzero(is_curve[:, None] | (np.arange(fixed.basis.size) == 0))
     columns = Columns(*bases, fixed.matrix, random.matrix, origin, intercept, x_scale, z_scale, kept)
     roughness = np.kron(np.eye(x.shape[1]), np.diag(fixed.basis.roughness()))[:, kept]
@@ -102,7 +105,7 @@ def _centre(x: np.ndarray, weights: np.ndarray, is_curve: np.ndarray) -> tuple[n
         # An intercept that is constant in time can take up only the constant terms' means.
         origin = np.average(x, axis=0, weights=weights) * (is_curve[j] | ~is_curve)
         # A second constant column is left whole, so that it is reported as collinear.
-        origin[np.ptp(x, axis=0) <= 1e-13 * np.abs(x[0])] = 0.0
+        origin[np.ptp(x, axis=0) <= CONSTANT * np.abs(x[0])] = 0.0
     return origin, intercept
 
 
@@ -112,15 +115,19 @@ def _root_mean_square(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _units(columns: Columns, fixed: Rotation, random: Rotation, is_curve: np.ndarray, weights: np.ndarray) -> Units:
-    p, size = len(is_curve), len(fixed.matrix)
+    p = len(is_curve)
+    size = len(fixed.matrix)
     uncentre = (np.eye(p) - np.outer(columns.intercept, columns.origin)) / columns.x_scale
     theta = np.kron(uncentre, fixed.matrix)[:, columns.kept].reshape(p, size, -1)
     alpha = random.matrix / columns.z_scale[:, None, None]
-    lam, eta = fixed.unit / columns.x_scale**2, random.unit / columns.z_scale**2
+    lam = fixed.unit / columns.x_scale**2
+    eta = random.unit / columns.z_scale**2
     # log|H| gains the change of basis, and log|Σ| the weights.
-    change = np.linalg.slogdet(fixed.matrix)[1] * is_curve - np.where(is_curve, size, 1) * np.log(columns.x_scale)
+    of_rotation = np.linalg.slogdet(fixed.matrix)[1] * is_curve
+    of_scaling = np.where(is_curve, size, 1) * np.log(columns.x_scale)
+    deviance = -2 * (of_rotation - of_scaling).sum() - np.log(weights).sum()
     rank = np.count_nonzero(fixed.basis.roughness())
-    log_det = np.log(np.abs(np.linalg.eigvalsh(columns.fixed_basis.roughness())[-rank:])).sum()
-    offset = -2 * change.sum() - np.log(weights).sum()
-    log_det_penalty, span = is_curve * (log_det - rank * np.log(lam)), np.ptp(columns.fixed_basis.domain)
-    return Units(theta, alpha, np.linalg.inv(alpha), lam, eta, offset, log_det_penalty, span)
+    eigenvalues = np.linalg.eigvalsh(columns.fixed_basis.roughness())[-rank:]
+    log_det_penalty = is_curve * (np.log(np.abs(eigenvalues)).sum() - rank * np.log(lam))
+    span = np.ptp(columns.fixed_basis.domain)
+    return Units(theta, alpha, np.linalg.inv(alpha), lam, eta, deviance, log_det_penalty, span)

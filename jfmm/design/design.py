@@ -74,20 +74,24 @@ class Design(Sealed[Layout]):
                 f"{list(np.shape(time))} and subject has {len(labels)} labels."
             )
         rows = len(labels)
-        time, x = validation.as_rows(time, "time", rows, 1), validation.as_rows(x, "x", rows, 2)
+        time = validation.as_rows(time, "time", rows, 1)
+        x = validation.as_rows(x, "x", rows, 2)
         z = np.ones((rows, 1)) if z is None else validation.as_rows(z, "z", rows, 2)
         weights = np.ones(rows) if weights is None else validation.as_rows(weights, "weights", rows, 1)
         if weights.min() <= 0:
             raise ValueError(f"weights must be positive, but row {weights.argmin()} has {weights.min()}.")
         if not set(constant) <= set(range(x.shape[1])):
             raise ValueError(f"constant must list columns of x, from 0 to {x.shape[1] - 1}, not {constant}.")
-        nested, crossed = validation.as_columns(nested, "nested"), validation.as_columns(crossed, "crossed")
+        nested = validation.as_columns(nested, "nested")
+        crossed = validation.as_columns(crossed, "crossed")
         grouping, curve, columns = _levels(labels, nested, crossed, level_names, random, z.shape[1])
         if fixed_basis is None or random_basis is None:
             given = fixed_basis or random_basis
             shape: dict[str, Any] = {"domain": given.domain, "periodic": given.periodic} if given else {}
-            defaults = default_bases(time, curve_counts(columns) if nested or crossed else np.bincount(curve), **shape)
-            fixed_basis, random_basis = fixed_basis or defaults[0], random_basis or defaults[1]
+            counts = curve_counts(columns) if nested or crossed else np.bincount(curve)
+            defaults = default_bases(time, counts, **shape)
+            fixed_basis = fixed_basis or defaults[0]
+            random_basis = random_basis or defaults[1]
         names = names or [f"column {j} of x" for j in range(x.shape[1])]
         bases = fixed_basis, random_basis
         return cls(lay_out(grouping, curve, (time, x, z, weights), bases, center, constant, names))
@@ -147,8 +151,10 @@ class Design(Sealed[Layout]):
         if time.ndim != 1:
             raise ValueError(f"time must have shape [targets], not {list(time.shape)}.")
         validation.require_finite(time, "time")
-        layout, rows = self._inner, len(time)
-        x, q = _target_rows(x, "x", rows, len(layout.columns.x_scale)), len(layout.columns.z_scale)
+        layout = self._inner
+        rows = len(time)
+        x = _target_rows(x, "x", rows, len(layout.columns.x_scale))
+        q = len(layout.columns.z_scale)
         units = _target_units(layout.grouping, rows, subject, nested, crossed)
         if units is not None or z is not None or q == 1:
             z = _target_rows(np.ones(1) if z is None else z, "z", rows, q)
@@ -170,9 +176,8 @@ def _levels(
     subject: Labels, nested: list[Any], crossed: list[Any], names: Sequence[str] | None, random: Any, q: int
 ) -> tuple[Grouping, np.ndarray, list[Labels]]:
     """The levels, each row's innermost curve, and the label columns."""
-    given = {
-        f"{kind}[{j}]": each for kind, all_ in (("nested", nested), ("crossed", crossed)) for j, each in enumerate(all_)
-    }
+    given = {f"nested[{j}]": each for j, each in enumerate(nested)}
+    given |= {f"crossed[{j}]": each for j, each in enumerate(crossed)}
     names = ["subject", *given] if names is None else [str(name) for name in names]
     if len(names) != 1 + len(given):
         raise ValueError(f"level_names needs {1 + len(given)} names: the subject's, and each nested and crossed one.")
@@ -198,7 +203,8 @@ def _target_units(grouping: Grouping, rows: int, subject: Any, nested: Any, cros
     given = [subject]
     room = {"nested": grouping.nested, "crossed": len(grouping.columns) - 1 - grouping.nested}
     for (kind, count), columns in zip(room.items(), (nested, crossed)):
-        if len(columns := validation.as_columns(columns, kind)) > count:
+        columns = validation.as_columns(columns, kind)
+        if len(columns) > count:
             raise ValueError(f"{kind} has {len(columns)} label arrays, but the design has {count} such levels.")
         given += [*columns, *[None] * (count - len(columns))]
     if all(column is None for column in given):
@@ -211,7 +217,8 @@ def _target_units(grouping: Grouping, rows: int, subject: Any, nested: Any, cros
             given[j] = labels * rows if len(labels) == 1 else labels
     units = grouping.units(given)
     for name, key, unit in zip(grouping.names, grouping.keys, units.T):
-        if (unseen := np.flatnonzero((unit < 0) & (unit != ABSENT))).size:
+        unseen = np.flatnonzero((unit < 0) & (unit != ABSENT))
+        if unseen.size:
             example = ", ".join(repr(given[j][unseen[0]]) for j in key)
             mean = "population curve" if len(grouping.keys) == 1 else "curves of their other levels"
             warn(

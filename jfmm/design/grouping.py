@@ -50,16 +50,15 @@ class Grouping:
         A column that is None, or a label that is, leaves out the levels that it names.
         """
         rows = max(len(each) for each in columns if each is not None)
-        full = [
-            [None] * rows if each is None else each
-            for each in [*columns, *[None] * len(self.columns)][: len(self.columns)]
-        ]
-        lacking = np.array([np.fromiter(map(operator.is_, each, itertools.repeat(None)), bool) for each in full])
+        padded = [*columns, *[None] * len(self.columns)][: len(self.columns)]
+        full = [[None] * rows if each is None else each for each in padded]
+        lacking = np.array([_is_none(each) for each in full])
         found = np.empty((rows, len(self.keys)), dtype=int)
         for level, (key, index) in enumerate(zip(self.keys, self.indexes)):
             absent = lacking[list(key)].any(axis=0)
-            if level < len(full) and (orphans := absent & ~lacking[level]).any():
-                parent = next(self.columns[j] for j in key if lacking[j, orphans.argmax()])
+            if level < len(full) and np.any(absent & ~lacking[level]):
+                orphan = np.argmax(absent & ~lacking[level])
+                parent = next(self.columns[j] for j in key if lacking[j, orphan])
                 raise ValueError(
                     f"A row names a {self.names[level]} but not its {parent}, within which its labels count. "
                     f"Add {parent}, or leave out {self.names[level]}."
@@ -93,6 +92,10 @@ def look_up(labels: Iterable[Any], numbers: Mapping[Any, int]) -> np.ndarray:
     return np.fromiter(map(numbers.get, labels, itertools.repeat(-1)), dtype=int)
 
 
+def _is_none(labels: Labels) -> np.ndarray:
+    return np.fromiter(map(operator.is_, labels, itertools.repeat(None)), bool)
+
+
 def _numbered(column: Labels) -> np.ndarray:
     return look_up(column, {label: i for i, label in enumerate(dict.fromkeys(column))})
 
@@ -120,7 +123,8 @@ def curve_counts(columns: Sequence[Labels]) -> np.ndarray:
 def name_levels(columns: Sequence[Labels], nested: int, names: Sequence[str], z: Sequence[Sequence[int]]) -> Grouping:
     """The levels that these columns make, still without units. `z` may end with the cells' own columns."""
     keys = [tuple(range(j + 1)) if j <= nested else (j,) for j in range(len(columns))]
-    levels, every = list(names), tuple(range(len(columns)))
+    levels = list(names)
+    every = tuple(range(len(columns)))
     if len(columns) > nested + 1:
         codes = [_numbered(column) for column in columns]
         cells = _joint(codes).max() + 1
@@ -128,8 +132,10 @@ def name_levels(columns: Sequence[Labels], nested: int, names: Sequence[str], z:
             if nested:
                 keys[nested] = every
             else:
-                keys, levels = [*keys, every], [*levels, ":".join(names)]
-    return Grouping(tuple(names), nested, tuple(keys), tuple(levels), tuple(map(tuple, [*z, z[0]][: len(keys)])))
+                keys = [*keys, every]
+                levels = [*levels, ":".join(names)]
+    own_z = [*z, z[0]][: len(keys)]  # cells have the subject's, unless they have their own
+    return Grouping(tuple(names), nested, tuple(keys), tuple(levels), tuple(map(tuple, own_z)))
 
 
 def group(named: Grouping, columns: Sequence[Labels]) -> tuple[Grouping, Int[np.ndarray, " rows"]]:
@@ -142,7 +148,8 @@ def group(named: Grouping, columns: Sequence[Labels]) -> tuple[Grouping, Int[np.
     units = [_joint([codes[j] for j in key])[first] for key in named.keys]
     labels = []
     for key, unit in zip(named.keys, units):
-        parts = [[columns[j][row] for row in first[np.unique(unit, return_index=True)[1]]] for j in key]
+        first_rows = first[np.unique(unit, return_index=True)[1]]
+        parts = [[columns[j][row] for row in first_rows] for j in key]
         labels.append(tuple(parts[0] if len(key) == 1 else zip(*parts)))
     order, chained = _plan(units)
     of_curve = tuple(tuple(unit.tolist()) for unit in units)
@@ -159,8 +166,11 @@ def _plan(units: Sequence[np.ndarray]) -> tuple[tuple[int | None, ...], int]:
     def held(chain: list[int]) -> int:
         return sum(sizes[level] for level in chain)
 
+    def is_nested(child: int, parent: int) -> bool:
+        return _joint([units[child], units[parent]]).max() + 1 == sizes[child]
+
     for level in outer:
-        below = [c for c in chains if not c or _joint([units[c[-1]], units[level]]).max() + 1 == sizes[c[-1]]]
+        below = [chain for chain in chains if not chain or is_nested(chain[-1], level)]
         chains.append([*max(below, key=held), level])
     chain = max(chains, key=held)
     return (innermost, *chain, *(level for level in outer if level not in chain)), len(chain)

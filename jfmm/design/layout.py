@@ -23,14 +23,18 @@ from jfmm.backend import (
 )
 from jfmm.design import validation
 from jfmm.design.basis import ROUNDING, BSpline, distinct_times
-from jfmm.design.blocks import Detrended, Model, Observed
+from jfmm.design.blocks import Compression, Detrended, Model, Observed
 from jfmm.design.columns import Columns, inner_columns
-from jfmm.design.compress import Compression, Tiles, compress, is_factored
+from jfmm.design.compress import compress
+from jfmm.design.fixed import is_factored
 from jfmm.design.grouping import ABSENT, Grouping, Labels, group, look_up
 from jfmm.design.pooling import Pool, pooled
 from jfmm.design.targets import History, Point, Target, Targets, parts_of
+from jfmm.design.tiles import Tiles
 
 FEW_TIMES = 6  # more make no difference to a noise model, and would only compile another program
+NO_VARIATION = 1e-28  # the share of y'y that rounding leaves of a response that is all straight lines
+SAME_VALUE = 1e-12  # relative: covariates that differ only by rounding
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +57,9 @@ class Layout:
         return len(self.compression.tiles.place)
 
     def model_with(self, rows: bool) -> Model:
-        return self.model._replace(blocks=self.model.blocks._replace(rows=self.compression)) if rows else self.model
+        if not rows:
+            return self.model
+        return self.model._replace(blocks=self.model.blocks._replace(rows=self.compression))
 
     @one_blas_thread()
     def response(self, y: Any, offset: Any = None, trials: Any = None, rows: bool = False) -> Detrended:
@@ -72,10 +78,13 @@ class Layout:
             tiles = compression.tiles
             observed = _observed(tiles, y, offset, trials)
             raw = observed.y
-            line = line_inverse @ tiles.W.moment(raw) * (trials is None)
+            line = line_inverse @ tiles.W.moment(raw)
+            if trials is not None:  # counts stay whole
+                line = 0 * line
             left = raw - tiles.W.times(line)
             squares = xp.sum(left**2, axis=(0, 1))
-            variance = xp.where(squares > 1e-28 * xp.sum(raw**2, axis=(0, 1)), squares / self.n_rows, np.nan)
+            varies = squares > NO_VARIATION * xp.sum(raw**2, axis=(0, 1))
+            variance = xp.where(varies, squares / self.n_rows, np.nan)
             response = compression.response(left)._replace(rows=observed._replace(y=left) if rows else None)
             columns = jax.tree.map(lambda leaf: leaf[..., None, :], response)
             found = Detrended(columns, line, variance if trials is None else 1 + 0 * variance)
@@ -94,27 +103,35 @@ class Layout:
     ) -> Targets:
         """With a history, the units are numbered by its grouping."""
         grouping, known = history or (self.grouping, None)
-        keys = self.keys if units is not None else to_host(self.keys) * np.array([1, 0])
-        units = np.full((len(time), len(grouping.keys)), ABSENT) if units is None else units
-        l, x = self.columns.fixed_values(time, derivative), to_host(self.columns).scaled(x)
-        d = (
-            np.zeros((len(time), self.model.blocks.U.shape[2]))
-            if z is None
-            else self.columns.random(time, z, derivative)
-        )
-        each = Target(l, tuple(parts_of(grouping, units, d)), x=x)
+        keys = self.keys
+        if units is None:
+            keys = to_host(keys) * np.array([1, 0])  # no label matters
+            units = np.full((len(time), len(grouping.keys)), ABSENT)
+        if z is None:
+            d: Array = np.zeros((len(time), self.model.blocks.U.shape[2]))
+        else:
+            d = self.columns.random(time, z, derivative)
+        l = self.columns.fixed_values(time, derivative)
+        each = Target(l, tuple(parts_of(grouping, units, d)), x=to_host(self.columns).scaled(x))
         if z is not None and not derivative:
-            level, column = np.array([(level, j) for level, columns in enumerate(grouping.z) for j in columns]).T
-            block = np.full(len(time), -1) if grouping.order[0] is None else np.maximum(units[:, grouping.order[0]], -1)
-            block[(grouping.curve_units[block] != units).any(axis=1)] = -1
-            scaled, weights = (
-                (z / to_host(self.columns.z_scale))[:, column],
-                np.ones(len(time)) if weights is None else weights,
-            )
-            point = Point(self.columns.unit_time(time), d, scaled, units[:, level], block, weights)
-            each = each._replace(tail=scaled**2 * (point.units != ABSENT), point=point)
-        sure = z is not None and not is_traced(z) and np.all(np.any(z != 0, axis=1) & np.any(units != ABSENT, axis=1))
-        return Targets(each, self.columns.kept, keys, known, time, has_population=not sure)
+            point = self._point(grouping, time, units, z, d, weights)
+            each = each._replace(tail=point.z**2 * (point.units != ABSENT), point=point)
+        has_population = True
+        if z is not None and not is_traced(z):
+            has_curve = np.any(z != 0, axis=1) & np.any(units != ABSENT, axis=1)
+            has_population = not np.all(has_curve)
+        return Targets(each, self.columns.kept, keys, known, time, has_population, self.columns.fixed_basis.periodic)
+
+    def _point(
+        self, grouping: Grouping, time: Array, units: np.ndarray, z: Array, d: Array, weights: Array | None
+    ) -> Point:
+        level, column = np.array([(level, j) for level, columns in enumerate(grouping.z) for j in columns]).T
+        innermost = grouping.order[0]
+        block = np.full(len(time), -1) if innermost is None else np.maximum(units[:, innermost], -1)
+        block[(grouping.curve_units[block] != units).any(axis=1)] = -1
+        scaled = (z / to_host(self.columns.z_scale))[:, column]
+        weights = np.ones(len(time)) if weights is None else weights
+        return Point(self.columns.unit_time(time), d, scaled, units[:, level], block, weights)
 
     def coefficient_sums(self, weights: Float[np.ndarray, "q L"]) -> Targets:
         """For each innermost curve, Σ weights · α over its levels, with α in the user's units."""
@@ -168,39 +185,65 @@ def lay_out(
     names: Sequence[str],
 ) -> Layout:
     """`rows` are time, x, z and weights, and `curve` is each row's innermost curve."""
-    (time, x, z, weights), counts, curves = rows, np.bincount(curve), sum(grouping.z, ())
-    (p, size), (q, L) = (x.shape[1], bases[0].size), (z.shape[1], bases[1].size)
+    time, x, z, weights = rows
+    size = bases[0].size
+    counts = np.bincount(curve)
+    distinct = len(distinct_times(time))
+    p = x.shape[1]
+    q = z.shape[1]
+    L = bases[1].size
     width = size if not len(constant) and is_factored(curve, x, size, q * L) else p * size
     validation.check_size(counts, p, size, q, L, len(grouping.keys), width)
-    validation.check_levels(grouping, counts, distinct := len(distinct_times(time)))
+    validation.check_levels(grouping, counts, distinct)
     validation.check_crossed(grouping, q * L)
+
+    curves = sum(grouping.z, ())
     columns, units, roughness, inner_basis = inner_columns(bases, x, z, weights, center, constant, curves)
     blocks = compress(columns, grouping.levels(), curve, rows)
     compression = blocks.rows
     assert compression is not None
+    tiles = compression.tiles
 
     gram = np.asarray(blocks.W.gram() + blocks.spare_gram)
+    term = np.asarray(columns.kept) // size  # of each column of W
     lines = np.flatnonzero(roughness.sum(axis=0) == 0)
+    among_lines = np.ix_(lines, lines)
     if len(time) <= len(lines):
         raise ValueError(f"{len(time)} rows are too few: the terms' straight lines alone need {len(lines)}.")
-    validation.check_collinear(gram[np.ix_(lines, lines)], np.asarray(columns.kept)[lines] // size, names)
+    validation.check_collinear(gram[among_lines], term[lines], names)
     if any(validation.null_space((z.T @ z)[np.ix_(own, own)]).size for own in grouping.z):
         raise ValueError("The random terms (the columns of z) are collinear or zero. Remove one of them.")
     line_inverse = np.zeros_like(gram)
-    line_inverse[np.ix_(lines, lines)] = np.linalg.inv(gram[np.ix_(lines, lines)])
+    line_inverse[among_lines] = np.linalg.inv(gram[among_lines])
 
-    gaps = compression.tiles.gaps()[0]
+    gaps = tiles.gaps()[0]
     gaps = gaps[gaps > ROUNDING]
-    units = units._replace(gap=np.array(np.median(gaps) if gaps.size else 1.0))
     labels = np.frombuffer(repr(grouping).encode(errors="replace"), np.uint8)
     keys = np.array([_checksum(*jax.tree.leaves(columns)), _checksum(labels)])
-    degrees = _most_degrees(grouping, curve, x)[np.asarray(columns.kept) // size]
-    subjects, key = np.array(float(len(grouping.labels[0]))), _checksum(keys, curve, *rows)
-    model = Model(blocks._replace(rows=None), subjects, roughness, inner_basis, units, key, degrees)
-    facts = not validation.null_space(gram).size, bool(np.any(weights != 1)), min(distinct, FEW_TIMES), gaps.size > 0
-    own_x = columns.scaled(x[compression.tiles.source[compression.tiles.first[: len(counts)], 0]])
-    pools = pooled(blocks, own_x, with_rows=False), pooled(blocks, own_x, with_rows=True)
-    return Layout(grouping, columns, compression, model, pools, line_inverse, keys, *facts)
+    model = Model(
+        blocks=blocks._replace(rows=None),
+        n_subjects=np.array(float(len(grouping.labels[0]))),
+        roughness=roughness,
+        basis=inner_basis,
+        units=units._replace(gap=np.array(np.median(gaps) if gaps.size else 1.0)),
+        key=_checksum(keys, curve, *rows),
+        most_degrees=_most_degrees(grouping, curve, x)[term],
+    )
+    first_rows = tiles.source[tiles.first[: len(counts)], 0]
+    own_x = columns.scaled(x[first_rows])
+    return Layout(
+        grouping=grouping,
+        columns=columns,
+        compression=compression,
+        model=model,
+        pools=(pooled(blocks, own_x, with_rows=False), pooled(blocks, own_x, with_rows=True)),
+        line_inverse=line_inverse,
+        keys=keys,
+        full_rank=not validation.null_space(gram).size,
+        weighted=bool(np.any(weights != 1)),
+        few_times=min(distinct, FEW_TIMES),
+        has_gaps=gaps.size > 0,
+    )
 
 
 def _most_degrees(grouping: Grouping, curve: np.ndarray, x: np.ndarray) -> Float[np.ndarray, " p"]:
@@ -209,7 +252,7 @@ def _most_degrees(grouping: Grouping, curve: np.ndarray, x: np.ndarray) -> Float
     for unit in grouping.curve_units[curve].T:
         some = np.empty((unit.max() + 1, x.shape[1]))
         some[unit] = x
-        between = np.all(np.abs(some[unit] - x) <= 1e-12 * np.abs(x), axis=0)
+        between = np.all(np.abs(some[unit] - x) <= SAME_VALUE * np.abs(x), axis=0)
         most[between] = np.minimum(most[between], max(len(some) - between.sum(), 1))
     return most
 

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jfmm.backend import Array, pick, resize, segment_sum, square_root, take, xp
-from jfmm.design.blocks import Blocks, Fixed, Observed, Response
-from jfmm.design.compress import Compression, Tiles
+from jfmm.design.blocks import Blocks, Compression, Observed, Response
+from jfmm.design.fixed import Fixed
+from jfmm.design.tiles import Tiles
 
 WORTHWHILE = 0.6  # the share of its curves that pooling must come below, in a pattern and in all
 LONGEST_CHUNK = 1024
@@ -50,30 +51,41 @@ class Pool(NamedTuple):
     mixing: Mixing
 
     def response(self, full: Response) -> Response:
-        mixing, count, patterns = self.mixing, len(self.blocks.U), len(self.mixing.twin)
-        leads, left = mixing.split((full.blocks if full.rows is None else full.rows.y)[..., 0])
-        scatter, width = segment_sum(left.mT @ left, mixing.pattern, patterns), leads.shape[1]
-        if len(leads) + patterns == count:
-            y = xp.concatenate([leads, np.zeros((patterns, width))])[..., None]
-            return full._replace(blocks=y, scatter=xp.concatenate([np.zeros((len(leads), width, width)), scatter]))
-        y = xp.concatenate([leads, square_root(scatter)[0].reshape(-1, width), np.zeros((patterns, width))])[..., None]
-        return (
-            full._replace(blocks=y)
-            if self.blocks.rows is None
-            else self.blocks.rows.response(y)._replace(rows=Observed(y))
-        )
+        mixing = self.mixing
+        patterns = len(mixing.twin)
+        values = full.blocks if full.rows is None else full.rows.y
+        leads, left = mixing.split(values[..., 0])
+        width = leads.shape[1]
+        scatter = segment_sum(left.mT @ left, mixing.pattern, patterns)
+        empty = np.zeros((patterns, width))
+        if len(leads) + patterns == len(self.blocks.U):  # no blocks for the roots
+            y = xp.concatenate([leads, empty])[..., None]
+            none = np.zeros((len(leads), width, width))
+            return full._replace(blocks=y, scatter=xp.concatenate([none, scatter]))
+        roots = square_root(scatter)[0].reshape(-1, width)
+        y = xp.concatenate([leads, roots, empty])[..., None]
+        if self.blocks.rows is None:
+            return full._replace(blocks=y)
+        return self.blocks.rows.response(y)._replace(rows=Observed(y))
 
 
 def pooled(blocks: Blocks, x: Float[Array, "curve p"], with_rows: bool) -> Pool | None:
     """`x` is each curve's first row, scaled. A noise model needs the pool `with_rows`. None if it would save little."""
     assert blocks.rows is not None
-    (tiles, Q), levels = blocks.rows, blocks.levels
-    width = tiles.time.shape[1] if with_rows else blocks.U.shape[1] * bool(levels.units)
-    if with_rows and tiles.linked or (found := _mixing(tiles, levels.units, x, width)) is None:
+    tiles, Q = blocks.rows
+    levels = blocks.levels
+    if with_rows and tiles.linked:
+        return None
+    # The blocks that each pattern needs for its scatter's root.
+    width = blocks.U.shape[1] if levels.units else 0
+    if with_rows:
+        width = tiles.time.shape[1]
+    found = _mixing(tiles, levels.units, x, width)
+    if found is None:
         return None
     mixing, left = found
     rest = [np.repeat(mixing.twin, each) for each in (mixing.contrasts.shape[2], width, 1)]
-    like = np.concatenate([mixing.first, *rest])
+    like = np.concatenate([mixing.first, *rest])  # for each new block, an old one with its pattern
 
     def rotated(values: Array) -> Array:
         leads = mixing.split(values.reshape(len(values), -1))[0]
@@ -83,43 +95,64 @@ def pooled(blocks: Blocks, x: Float[Array, "curve p"], with_rows: bool) -> Pool 
         return Fixed(None, rotated(W.B)) if W.x is None else Fixed(rotated(W.x), W.B[like])
 
     if levels.units:
-        units, loading = tuple(unit[like] for unit in levels.units), np.zeros((len(like), 1, 1))
+        units = tuple(unit[like] for unit in levels.units)
+        loading = np.zeros((len(like), 1, 1))
         loading[: len(mixing.first), 0, 0] = 1 / mixing.share[mixing.first]
         levels = dataclasses.replace(levels, units=units, parents=(units[0], *levels.parents[1:]), loading=loading)
-    rows, own = None, np.arange(len(like))
+    rows = None
+    own = np.arange(len(like))
     if with_rows:
         kept = {name: getattr(tiles, name)[like] for name in ("source", "root_weights", "time", "U", "twin")}
         tiles = tiles._replace(**kept, place=own[:0], curve=own, first=own, W=fixed(tiles.W))
         rows = Compression(tiles, None if Q is None else Q[like])
-    count = np.r_[np.ones(len(like) - len(left)), left][:, None, None]
-    return Pool(blocks._replace(U=blocks.U[like], W=fixed(blocks.W), levels=levels, rows=rows, copies=count), mixing)
+    copies = np.r_[np.ones(len(like) - len(left)), left][:, None, None]
+    few = blocks._replace(U=blocks.U[like], W=fixed(blocks.W), levels=levels, rows=rows, copies=copies)
+    return Pool(few, mixing)
 
 
 def _mixing(tiles: Tiles, units: tuple[Array, ...], x: Array, width: int) -> tuple[Mixing, np.ndarray] | None:
     """The rotation, and how many curves each pattern's empty block counts for."""
-    twin, own = np.asarray(tiles.twin)[: len(x)], np.arange(len(x))
-    sizes = np.bincount(twin, minlength=len(x))
-    if np.count_nonzero(sizes) >= WORTHWHILE * len(x):
+    curves = len(x)
+    own = np.arange(curves)
+    twin = np.asarray(tiles.twin)[:curves]
+    sizes = np.bincount(twin, minlength=curves)  # of each pattern, at its first curve
+    if np.count_nonzero(sizes) >= WORTHWHILE * curves:
         return None
-    _, first, cell = np.unique(
-        np.column_stack([twin, *(unit[own] for unit in units)]), axis=0, return_index=True, return_inverse=True
-    )
-    first, k = first[cell.ravel()], max(1, x.shape[1] - np.count_nonzero(np.ptp(x, axis=0) == 0))
-    left = sizes - np.bincount(twin[first == own], minlength=len(x)) - k - width
-    patterns = np.flatnonzero(left - 1 > (1 - WORTHWHILE) * sizes)
-    if np.sum(left[patterns] - 1) <= (1 - WORTHWHILE) * len(x):
+
+    keys = np.column_stack([twin, *(unit[own] for unit in units)])
+    _, first, cell = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    leader = first[cell.ravel()]  # the first curve of each curve's cell
+    cells = np.bincount(twin[leader == own], minlength=curves)
+    k = max(1, int(np.count_nonzero(np.ptp(x, axis=0))))  # contrasts: one for each covariate that varies
+    left = sizes - cells - k - width
+    saved = left - 1
+    patterns = np.flatnonzero(saved > (1 - WORTHWHILE) * sizes)
+    if saved[patterns].sum() <= (1 - WORTHWHILE) * curves:
         return None
-    first = np.where(np.isin(twin, patterns), first, own)
-    first, cell, counts = np.unique(first, return_inverse=True, return_counts=True)
-    centred = x - (segment_sum(x, cell, len(first)) / counts[:, None])[cell]
-    order, ends, length = np.argsort(twin, kind="stable"), np.cumsum(sizes), min(sizes[patterns].min(), LONGEST_CHUNK)
-    members, contrasts = [], []
-    for pattern in patterns:
-        alike, padding = order[ends[pattern] - sizes[pattern] : ends[pattern]], -sizes[pattern] % length
+
+    leader = np.where(np.isin(twin, patterns), leader, own)
+    first, cell, counts = np.unique(leader, return_inverse=True, return_counts=True)
+    means = segment_sum(x, cell, len(first)) / counts[:, None]
+    by_pattern = np.argsort(twin, kind="stable")
+    ends = np.cumsum(sizes)
+    groups = [by_pattern[ends[each] - sizes[each] : ends[each]] for each in patterns]
+    members, pattern, contrasts = _chunks(groups, x - means[cell], k)
+    blocks = len(tiles.first)
+    share = resize(counts[cell] ** -0.5, blocks)
+    return Mixing(resize(cell, blocks), share, first, members, pattern, contrasts, patterns), left[patterns]
+
+
+def _chunks(groups: list[np.ndarray], centred: Array, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Mixing`'s members, pattern and contrasts. A group's contrasts are an orthonormal basis of its centred x."""
+    length = min(*map(len, groups), LONGEST_CHUNK)
+    members = []
+    contrasts = []
+    for alike in groups:
+        padding = -len(alike) % length
         vectors, values, _ = np.linalg.svd(centred[alike], full_matrices=False)
-        vectors = (vectors * (values > NO_CONTRAST * len(alike) ** 0.5))[:, :k]
+        is_real = values > NO_CONTRAST * len(alike) ** 0.5
+        vectors = (vectors * is_real)[:, :k]
         members.append(np.pad(alike, (0, padding), constant_values=-1).reshape(-1, length))
         contrasts.append(np.pad(vectors, ((0, padding), (0, 0))).reshape(-1, length, k))
-    padded, share = (resize(each, len(tiles.first)) for each in (cell, counts[cell] ** -0.5))
-    chunks = np.concatenate(members), np.repeat(np.arange(len(patterns)), [*map(len, members)])
-    return Mixing(padded, share, first, *chunks, np.concatenate(contrasts), patterns), left[patterns]
+    pattern = np.repeat(np.arange(len(groups)), [len(each) for each in members])
+    return np.concatenate(members), pattern, np.concatenate(contrasts)

@@ -14,6 +14,9 @@ from jfmm.design.blocks import Blocks, Observed
 from jfmm.design.columns import fixed_rows
 from jfmm.design.grouping import ABSENT, Grouping
 
+# A sum below this share of its terms' sizes is only their rounding, and times this close are one time.
+CANCELLED = 1e-12
+
 
 class History(NamedTuple):
     """Rows that stand in for the fit's, as what is known of the targets' units."""
@@ -30,15 +33,31 @@ class Part(NamedTuple):
     unit: Int[Array, "target part"]  # negative if it has no rows
 
     def combined(self, weights: Float[np.ndarray, "sum target"]) -> "Part":
+        """Each sum gets one part for each unit that it involves."""
         d, unit = map(np.asarray, self)
-        which, row, old = np.nonzero((weights != 0)[:, :, None] & (unit != ABSENT))
-        pairs, pair = np.unique(np.stack([which, unit[row, old]]), axis=1, return_inverse=True)
-        part = (np.arange(pairs.shape[1]) - np.searchsorted(pairs[0], pairs[0]))[pair.ravel()]
-        sums = np.zeros((len(weights), part.max(initial=-1) + 1, d.shape[2]))
-        units = np.full(sums.shape[:2], ABSENT)
-        np.add.at(sums, (which, part), weights[which, row, None] * d[row, old])
-        units[which, part] = unit[row, old]
-        return Part(sums, units)
+        which, target, old = np.nonzero((weights != 0)[:, :, None] & (unit != ABSENT))
+        pairs, pair = np.unique(np.stack([which, unit[target, old]]), axis=1, return_inverse=True)
+        rank_in_sum = np.arange(pairs.shape[1]) - np.searchsorted(pairs[0], pairs[0])
+        part = rank_in_sum[pair.ravel()]
+        units = np.full((len(weights), part.max(initial=-1) + 1), ABSENT)
+        units[which, part] = unit[target, old]
+
+        terms = weights[which, target, None] * d[target, old]
+        sums = np.zeros((*units.shape, d.shape[2]))
+        sizes = np.zeros((*units.shape, 1))
+        np.add.at(sums, (which, part), terms)
+        np.add.at(sizes, (which, part), _row_sizes(terms))
+        return Part(_without_rounding(sums, sizes), units)
+
+
+def _row_sizes(rows: Array) -> np.ndarray:
+    """What each row's rounding is relative to. A centred covariate or a rotated spline can be near zero by itself."""
+    return np.abs(rows).max(axis=-1, keepdims=True)
+
+
+def _without_rounding(sums: Array, sizes: Array) -> np.ndarray:
+    """Whether a target has a subject's part, or involves a term, is decided by exact zeros."""
+    return np.where(np.abs(sums) < CANCELLED * sizes, 0.0, sums)
 
 
 class Point(NamedTuple):
@@ -85,11 +104,13 @@ def parts_of(grouping: Grouping, units: Int[np.ndarray, "target level"], d: Floa
     """For each stage the named unit, and after it any other that is a parent of one in the stage below."""
     parts: list[Part] = []
     for stage, level in enumerate(grouping.order):
-        own = units[:, :0] if level is None or np.all(units[:, level] == ABSENT) else units[:, [level]]
+        is_left_out = level is None or np.all(units[:, level] == ABSENT)
+        own = units[:, :0] if is_left_out else units[:, [level]]
         named = own != ABSENT
         if 0 < stage <= grouping.chained:
             below = np.asarray(parts[-1].unit)
-            for parent in np.where(below < 0, ABSENT, grouping.parents(stage)[np.maximum(below, 0)]).T:
+            parents = np.where(below < 0, ABSENT, grouping.parents(stage)[np.maximum(below, 0)])
+            for parent in parents.T:
                 parent = np.where((own == parent[:, None]).any(axis=1), ABSENT, parent)
                 own = np.column_stack([own, parent]) if np.any(parent != ABSENT) else own
         named = resize(named, own.shape[1], axis=1)[..., None]
@@ -108,6 +129,7 @@ class Targets(Portable):
     history: History | None = None
     time: Float[Array, " target"] | None = None  # only to group a study's results
     has_population: bool = dataclasses.field(default=True, metadata=STATIC)  # whether any d may be zero
+    periodic: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @using_numpy()
     def whole(self) -> Target:
@@ -124,19 +146,19 @@ class Targets(Portable):
     def named_levels(self, grouping: Grouping) -> Bool[np.ndarray, "target level"]:
         """The levels in which each target has a curve."""
         parts = to_host(self.each.parts)
-        return np.column_stack([parts[grouping.order.index(j)].d.any(axis=(1, 2)) for j in range(len(grouping.keys))])
+        stages = map(grouping.order.index, range(len(grouping.keys)))
+        return np.column_stack([parts[stage].d.any(axis=(1, 2)) for stage in stages])
 
     def combined(self, weights: Float[np.ndarray, "sum target"]) -> "Targets":
-        """Weighted sums of the targets."""
-        l, parts, tail, point, _ = self.whole()
-        if tail is not None and point is not None:
-            # Beyond the basis a curve is taken as white, so only the same unit at the same time shares it.
-            when = np.unique(point.time, return_inverse=True)[1]
-            places = np.where(point.units == ABSENT, ABSENT, (point.units - ABSENT) * len(when) + when[:, None])
-            merged = [Part(z[:, None, None], at[:, None]).combined(weights) for z, at in zip(point.z.T, places.T)]
-            tail = np.column_stack([np.sum(each.d**2, axis=(1, 2)) for each in merged])
-        each = Target(weights @ l, tuple(part.combined(weights) for part in parts), None if point is None else tail)
-        return Targets(each, self.kept, self.keys, self.history, None, bool(each.is_population.any()))
+        """Weighted sums of the targets. What cancels is exactly zero."""
+        each = self.whole()
+        l = _without_rounding(weights @ each.l, np.abs(weights) @ _row_sizes(each.l))
+        parts = tuple(part.combined(weights) for part in each.parts)
+        tail = None
+        if each.tail is not None and each.point is not None:
+            tail = _combined_tail(each.point, weights, self.periodic)
+        sums = Target(l, parts, tail)
+        return dataclasses.replace(self, each=sums, time=None, has_population=bool(sums.is_population.any()))
 
     def smooth(self) -> "Targets":
         """The targets without what lies beyond the basis."""
@@ -150,3 +172,19 @@ class Targets(Portable):
 
     def __repr__(self) -> str:
         return f"Targets(count={self.count})"
+
+
+def _combined_tail(point: Point, weights: np.ndarray, periodic: bool) -> Float[np.ndarray, "sum curve"]:
+    """Beyond the basis a curve is taken as white, so only the same unit at the same time shares it."""
+    when = _numbered_times(np.asarray(point.time), periodic)
+    units = np.asarray(point.units)
+    places = np.where(units == ABSENT, ABSENT, (units - ABSENT) * len(when) + when[:, None])
+    merged = [Part(z[:, None, None], at[:, None]).combined(weights) for z, at in zip(point.z.T, places.T)]
+    return np.column_stack([np.sum(each.d**2, axis=(1, 2)) for each in merged])
+
+
+def _numbered_times(time: np.ndarray, periodic: bool) -> Int[np.ndarray, " target"]:
+    """Times on [0, 1] get one number if they differ only by rounding, or by whole periods."""
+    slack = CANCELLED * np.abs(time).max(initial=1.0)
+    distinct, place = np.unique((time + slack) % 1.0 if periodic else time, return_inverse=True)
+    return np.cumsum(np.diff(distinct, prepend=distinct[:1]) > slack)[place]

@@ -11,6 +11,8 @@ from jfmm.design.grouping import Grouping
 MAX_FIXED_COLUMNS = 2000
 MAX_RANDOM_COLUMNS = 96
 MAX_CROSSED_COLUMNS = 3000  # their block is dense, so a step takes seconds at this size
+SINGULAR = 1e-11  # an eigenvalue of a correlation matrix that is only rounding
+INVOLVED = 1e-4  # a column's weight in a dependence that it is part of
 
 
 def as_rows(values: Any, name: str, rows: int, ndim: int) -> np.ndarray:
@@ -67,7 +69,8 @@ def check_size(
 
     `width` is that of the rows of W as they are held.
     """
-    P, r = fixed_curves * fixed_size, random_curves * random_size
+    P = fixed_curves * fixed_size
+    r = random_curves * random_size
     for kind, curves, columns, limit in (
         ("fixed", fixed_curves, P, MAX_FIXED_COLUMNS),
         ("random", random_curves, r, MAX_RANDOM_COLUMNS),
@@ -77,8 +80,10 @@ def check_size(
                 f"The model is too large: {curves} {kind} curves need {columns} coefficients, past the "
                 f"limit of {limit}. Use fewer terms or levels, or a smaller {kind}_size."
             )
-    k, g = min(int(counts.max()), r), (4 * r + 6 * random_curves) * levels
-    rows, blocks = float(counts.sum()), len(counts) + P / k
+    k = min(int(counts.max()), r)
+    g = (4 * r + 6 * random_curves) * levels
+    rows = float(counts.sum())
+    blocks = len(counts) + P / k
     # The rows and the blocks are each held a few times; the last terms are ∂H/∂σ and the Hessian in Ω.
     floats = 2 * rows * (width + r) + blocks * (2 * k * (width + r + k) if levels == 1 else 6 * r * (P + 2 * r + g))
     floats += (r * random_size + 2 * g) * P**2 + 4 * (r * random_size) ** 2
@@ -97,7 +102,7 @@ def check_collinear(gram: np.ndarray, owners: np.ndarray, names: Sequence[str]) 
     """
     null = null_space(gram)
     if null.size:
-        involved = np.unique(owners[np.abs(null).max(axis=1) > 1e-4])
+        involved = np.unique(owners[np.abs(null).max(axis=1) > INVOLVED])
         listed = ", ".join(names[term] for term in involved)
         raise ValueError(
             f"Collinear terms: {listed}. Their curves cannot be told apart; remove one of them. "
@@ -109,7 +114,7 @@ def check_collinear(gram: np.ndarray, owners: np.ndarray, names: Sequence[str]) 
 def null_space(gram: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    return vectors[:, values < 1e-11]
+    return vectors[:, values < SINGULAR]
 
 
 def check_levels(grouping: Grouping, counts: np.ndarray, distinct_times: int) -> None:
@@ -120,12 +125,14 @@ def check_levels(grouping: Grouping, counts: np.ndarray, distinct_times: int) ->
         if len(grouping.labels[level]) < 2:
             raise ValueError(f"The level {name} has only one unit, so its variance cannot be estimated. Remove it.")
         # Units are numbered by first appearance, so equal partitions have equal numbers.
-        if same := [grouping.names[other] for other in range(level) if np.array_equal(units[other], units[level])]:
+        same = [grouping.names[other] for other in range(level) if np.array_equal(units[other], units[level])]
+        if same:
             raise ValueError(
                 f"The level {name} is identical to {same[0]}: each {same[0]} has exactly one {name}, so their "
                 f"curves cannot be told apart. Remove {name}."
             )
-    if (innermost := grouping.order[0]) is not None and (counts.max() == 1 or distinct_times == 2):
+    innermost = grouping.order[0]
+    if innermost is not None and (counts.max() == 1 or distinct_times == 2):
         unit = grouping.names[innermost] if innermost else "subject"
         cause = f"Every {unit} has one row" if counts.max() == 1 else "There are only two distinct times"
         warn(f"{cause}, so the noise and the variation between {unit}s cannot be told apart.")

@@ -14,7 +14,8 @@ from jfmm.design.basis import distinct_times, orthonormal
 @given(st.sets(st.integers(1, 99), max_size=12), st.sampled_from([0, 1, 2]))
 def test_values_and_roughness_match_scipy(knots, derivative):
     knots = np.array(sorted(knots)) / 100
-    basis, reference = (BSpline(domain=(2.0, 12.0), knots=2 + 10 * knots), oracle.splines(len(knots) + 4, knots))
+    basis = BSpline(domain=(2.0, 12.0), knots=2 + 10 * knots)
+    reference = oracle.splines(len(knots) + 4, knots)
     unit = np.linspace(0, 1, 38)
     assert_allclose(basis(2 + 10 * unit, derivative) * 10**derivative, reference(unit, derivative), atol=1e-7)
     assert_allclose(basis.roughness(), oracle.roughness(reference), rtol=1e-8, atol=1e-5)

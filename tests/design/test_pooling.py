@@ -17,7 +17,8 @@ def gridded(kind, times=9, curves=160):
     """Two grids, some missing rows, weights, and the rows shuffled."""
     rng = np.random.default_rng(0)
     curve, step = np.divmod(rng.permutation(curves * times)[8:], times)
-    time, effects = (step + 0.3 * (curve % 2)) / times, rng.normal(size=(4, curves))
+    time = (step + 0.3 * (curve % 2)) / times
+    effects = rng.normal(size=(4, curves))
     x = np.c_[np.ones(len(time)), curve % 3 == 0, effects[0, curve // 40]]
     y = np.sin(5 * time) + effects[1, curve] * time + effects[2, curve // 40] + 0.3 * rng.normal(size=len(time))
     given = {"subject": curve, "x": x, "weights": 1 + step % 2, "random_basis": jfmm.BSpline(4)}
