@@ -3,35 +3,22 @@
 import functools
 import html
 import os
-from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jfmm.analysis import checks
-from jfmm.analysis.curves import Curves
 from jfmm.analysis.inference import differences, hypotheses
-from jfmm.analysis.predicting import tables
-from jfmm.analysis.predicting.response_scale import link_for
-from jfmm.analysis.reports import components, diagnostics, plots
+from jfmm.analysis.numerics import own_numerics
+from jfmm.analysis.predicting import contrasts, tables
+from jfmm.analysis.predicting.query import Query
+from jfmm.analysis.reports import components, diagnostics, effect_plots, subject_plots
 from jfmm.analysis.reports.components import PrincipalComponents
 from jfmm.analysis.reports.summary import summary
 from jfmm.analysis.state import State
 from jfmm.analysis.storage import saved_fit
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-
-def in_float64(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    @functools.wraps(method)
-    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.enable_x64(True):
-            return method(*args, **kwargs)
-
-    return wrapped
 
 
 class Fit:
@@ -55,31 +42,31 @@ class Fit:
         self.n_dropped = int((~state.rows.complete).sum())
 
     @property
-    @in_float64
+    @own_numerics()
     def noise_sd(self) -> float:
         """The root of the noise's mean variance over the fitted rows, at weight 1. For counts, of the family's."""
         return self._state.noise_sd
 
     @property
-    @in_float64
+    @own_numerics()
     def fitted(self) -> pd.Series:
         """Each row's innermost curve on the response's scale, with the data's index, and NaN in the dropped rows."""
         rows = self._state.rows
         return pd.Series(rows.align(self._state.fitted_values), rows.table_index, name="fitted")
 
     @property
-    @in_float64
+    @own_numerics()
     def residuals(self) -> pd.Series:
         """The response less `fitted`. Successes count as a share of their trials."""
         state, rows = self._state, self._state.rows
         return pd.Series(rows.align(state.observed - state.fitted_values), rows.table_index, name="residual")
 
-    @in_float64
+    @own_numerics()
     def summary(self) -> str:
         """The sizes, the noise, each curve's flexibility, each level's spread, the checks, and convergence."""
         return summary(self._state, self._checks)
 
-    @in_float64
+    @own_numerics()
     def checks(self) -> pd.DataFrame:
         """What the model cannot absorb: for each check whether it `passed`, its `finding`, and its `advice`."""
         return self._checks.copy()
@@ -88,13 +75,13 @@ class Fit:
     def _checks(self) -> pd.DataFrame:
         return checks.table(self._state)
 
-    @in_float64
+    @own_numerics()
     def noise(self, times: Any = None) -> pd.DataFrame:
         """The noise's `sd` at each `time`, in a row of weight 1. The default is 101 times across the domain."""
         time, labels = self._state.times(times)
         return pd.DataFrame({"time": labels, "sd": np.sqrt(self._state.noise_variances(time))})
 
-    @in_float64
+    @own_numerics()
     def predict(
         self,
         new: Any = None,
@@ -123,17 +110,17 @@ class Fit:
                 it, the population curve is the typical subject's.
             history: Measurements that were not in the fit, of new subjects or of fitted ones. Nothing is refitted.
             level: The intervals' coverage.
-            derivative: 1 or 2, per unit of time; per day for dates and timedeltas.
+            derivative: 1 or 2, per unit of time; per day for dates and timedeltas. Covariates are held fixed, but a
+                term that holds the time, such as `x:t`, changes with it.
             simultaneous: Widen each interval into a band that covers the whole curve at once.
             mse: The formula for the squared `se`, as in `jfmm.predict`.
             corrected: Whether to correct for the smoothing bias.
             weights: The future measurements' weights, if they are not in the column that the fit used.
         """
-        curves = Curves(self.design, self.solution, derivative, mse, corrected)
-        link = link_for(self._state, scale, marginal, derivative)
-        return tables.of_rows(self._state, curves, new, kind, link, marginal, history, weights, level, simultaneous)
+        query = Query(self._state, scale, marginal, history, level, derivative, simultaneous, mse, corrected)
+        return tables.of_rows(query, new, kind, weights)
 
-    @in_float64
+    @own_numerics()
     def coefficients(
         self,
         times: Any = None,
@@ -148,10 +135,12 @@ class Fit:
 
         They are on the link's scale. The default is 101 times across the domain. The options are those of `predict`.
         """
-        curves = Curves(self.design, self.solution, derivative, mse, corrected)
-        return tables.of_coefficients(self._state, curves, times, level, simultaneous)
+        query = Query(
+            self._state, level=level, derivative=derivative, simultaneous=simultaneous, mse=mse, corrected=corrected
+        )
+        return tables.of_coefficients(query, times)
 
-    @in_float64
+    @own_numerics()
     def contrast(
         self,
         rows: Any,
@@ -170,15 +159,15 @@ class Fit:
 
         Args:
             rows: As for `predict`, which also explains the options not listed here.
-            weights: One for each row, or a matrix with one row for each sum.
+            weights: One for each row, or a matrix with one row for each sum. The labels of a Series or a dict, and
+                the columns of a data frame, are matched with the index of `rows`.
             kind: "subject" or "population". The default is "subject" if `rows` has a level's column.
             scale: With "response", the sums are of responses, and their errors are the delta method's.
         """
-        curves = Curves(self.design, self.solution, derivative, mse, corrected)
-        link = link_for(self._state, scale, marginal, derivative)
-        return tables.of_sums(self._state, curves, rows, weights, kind, link, marginal, history, level)
+        query = Query(self._state, scale, marginal, history, level, derivative, mse=mse, corrected=corrected)
+        return contrasts.table(query, rows, weights, kind)
 
-    @in_float64
+    @own_numerics()
     def difference(
         self,
         first: Mapping[Any, Any],
@@ -201,19 +190,22 @@ class Fit:
 
         Args:
             first: A value for each of some covariates or levels, such as `{"dose": 2}`. The difference is averaged
-                over the fitted values of the other covariates: a named unit's own, or else all.
+                over the fitted values of the other covariates: a named unit's own, with those in its history,
+                or else all.
             second: The same columns, with other values.
             times: The default is 101 across the domain. The other options are those of `predict` and `contrast`.
         """
-        state, curves = self._state, Curves(self.design, self.solution, derivative, mse, corrected)
-        link = link_for(state, scale, marginal, derivative)
-        return differences.table(state, curves, (first, second), times, link, marginal, history, level, simultaneous)
+        query = Query(self._state, scale, marginal, history, level, derivative, simultaneous, mse, corrected)
+        return differences.table(query, (first, second), times)
 
-    @in_float64
+    @own_numerics()
     def test(
         self, term: str, *, null: str = "zero", method: str = "bootstrap", replicates: int = 499, seed: int = 0
     ) -> hypotheses.TestResult:
         """Test that a term's curve is zero, or constant. A factor's levels are taken together.
+
+        The curve is the one that `difference` shows: averaged over the fitted values of whatever the term interacts
+        with, which the result lists as `averaged_over`. So it does not depend on their reference levels.
 
         Args:
             term: As in the formula, or "Intercept".
@@ -225,6 +217,7 @@ class Fit:
         """
         return hypotheses.run_test(self._state, term, null, method, replicates, seed)
 
+    @own_numerics()
     def covariance(self, times: Any = None, *, of: Any = None, term: str | None = None) -> pd.DataFrame:
         """The covariance of a subject's curve between each pair of times, on the link's scale.
 
@@ -232,15 +225,18 @@ class Fit:
         """
         return components.covariance(self._state, times, of, term)
 
+    @own_numerics()
     def components(self, times: Any = None, *, of: Any = None, term: str | None = None) -> PrincipalComponents:
         """The principal components of `covariance`, with their shares and each unit's scores."""
         return components.principal_components(self._state, times, of, term)
 
+    @own_numerics()
     def plot_coefficients(self, *, level: float = 0.95, simultaneous: bool = False) -> Any:
         """Draw each coefficient curve with its band, and return the matplotlib figure."""
-        table = self.coefficients(level=level, simultaneous=simultaneous)
-        return plots.coefficients(self._state, table, level, simultaneous)
+        query = Query(self._state, level=level, simultaneous=simultaneous)
+        return effect_plots.coefficients(query, tables.of_coefficients(query, None))
 
+    @own_numerics()
     def plot_difference(
         self,
         first: Mapping[Any, Any],
@@ -253,13 +249,11 @@ class Fit:
         level: float = 0.95,
     ) -> Any:
         """Draw `difference`, mark where its band excludes zero, and return the matplotlib figure."""
-        table = self.difference(
-            first, second, times, simultaneous=simultaneous, scale=scale, marginal=marginal, level=level
-        )
-        link = link_for(self._state, scale, marginal, 0)
-        return plots.difference(self._state, table.sort_values("time"), (first, second), link, level, simultaneous)
+        query = Query(self._state, scale, marginal, level=level, simultaneous=simultaneous)
+        table = differences.table(query, (first, second), times)
+        return effect_plots.difference(query, table, (first, second))
 
-    @in_float64
+    @own_numerics()
     def plot_subjects(
         self, subjects: Any = None, *, of: Any = None, level: float = 0.95, simultaneous: bool = False
     ) -> Any:
@@ -268,14 +262,15 @@ class Fit:
         With `of`, the panels are that level's units. A nested one is a tuple of labels, from the subject inward.
         Covariates are interpolated between a curve's rows, and averaged over the curves within the unit.
         """
-        return plots.subjects(self._state, subjects, of, level, simultaneous)
+        query = Query(self._state, "response", level=level, simultaneous=simultaneous)
+        return subject_plots.plot(query, subjects, of)
 
-    @in_float64
+    @own_numerics()
     def plot_diagnostics(self) -> Any:
         """Draw the standardised residuals, their spread and their autocorrelation; return the matplotlib figure."""
         return diagnostics.plot(self._state)
 
-    @in_float64
+    @own_numerics()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, for `load`. The file holds the fitted rows, ids included."""
         state, bases = self._state, (self.design.fixed_basis, self.design.random_basis)

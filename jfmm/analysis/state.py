@@ -18,6 +18,8 @@ from jfmm.estimation import Revision, revision_of
 from jfmm.model import noise_kinds
 from jfmm.reading import Rows, Schema, columns_of, frames
 
+DEFAULT_TIMES = 101  # across the domain
+
 
 @dataclasses.dataclass(frozen=True)
 class State:
@@ -70,12 +72,17 @@ class State:
         return self.grouping.units(self.rows.labels)
 
     @functools.cached_property
+    def phases(self) -> np.ndarray:
+        """The fitted times, within the domain. `rows.time` keeps the true ones, which serial noise needs."""
+        return _wrapped(self.rows.time, self.design.fixed_basis)
+
+    @functools.cached_property
     def row_fit(self) -> Any:
         return row_fit(self.design, self.solution)
 
     @property
     def curves(self) -> Curves:
-        return Curves(self.design, self.solution)
+        return Curves(self.design, self.solution, self.schema.constant_columns)
 
     @functools.cached_property
     def fitted_link(self) -> np.ndarray:
@@ -126,7 +133,7 @@ class State:
     def times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
         """Times as numbers, and in the data's units. The default is 101 across the domain."""
         basis, axis = self.design.fixed_basis, self.schema.time
-        time = np.linspace(*basis.domain, 101) if times is None else axis.encode_argument(times)
+        time = np.linspace(*basis.domain, DEFAULT_TIMES) if times is None else axis.encode_argument(times)
         require_in_domain(time, basis.domain, basis.periodic, axis)
         return time, axis.decode(time)
 
@@ -149,6 +156,20 @@ class State:
         labels = labels if len(key) > 1 else tuple((label,) for label in labels)
         flat = [(*label[0], *label[1:]) if isinstance(columns[0], list) else label for label in labels]
         return pd.MultiIndex.from_tuples(flat, names=[name for column in columns for name in columns_of(column)])
+
+
+def _wrapped(time: np.ndarray, basis: BSpline) -> np.ndarray:
+    """Times in a periodic basis's own period. Those that are whole periods apart come out exactly equal."""
+    start, end = basis.domain
+    if not basis.periodic or np.all((start <= time) & (time <= end)):
+        return time
+    period = end - start
+    # Dense times must not be chained into one, so the slack is at most a tenth of their mean gap.
+    slack = period * min(ROUNDING, 0.1 / len(time))
+    phases = np.maximum((time - start + slack) % period - slack, 0.0)
+    distinct, place = np.unique(phases, return_inverse=True)
+    is_first = np.append(True, np.diff(distinct) > slack)
+    return start + distinct[is_first][np.cumsum(is_first) - 1][place]
 
 
 def design_of(

@@ -79,3 +79,23 @@ def test_on_the_responses_scale():
 def test_errors_name_the_cause(fitted, first, second, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fitted.difference(first, second)
+
+
+def test_a_subject_in_a_history_keeps_their_own_covariates(fitted):
+    twin = DATA[DATA.id == 3].assign(id="twin")
+    history = pd.concat([DATA[DATA.id == 5].assign(id="other"), twin])
+    expected = fitted.difference({"id": 3}, {"id": 7}, TIMES, simultaneous=True)
+    assert_allclose(fitted.difference({"id": "twin"}, {"id": 7}, TIMES, simultaneous=True, history=history), expected)
+
+
+@pytest.mark.parametrize("derivative", [1, 2])
+def test_a_constant_effect_has_no_slope(derivative):
+    result = fit(DATA.assign(y=DATA.y + DATA.x * (5 - DATA.t)), "y ~ 1", constant="~ x")
+    found = result.difference(ONE, NONE, derivative=derivative, simultaneous=True)
+    assert found.attrs["excludes_zero"] == []
+    assert not found.iloc[:, 1:].any(axis=None)
+    assert not result.coefficients(TIMES, derivative=derivative, simultaneous=True).iloc[5:, 2:].any(axis=None)
+
+
+def test_conditions_that_only_rounding_parts_do_not_differ(fitted):
+    assert fitted.difference({"x": 1.1 + 2.2}, {"x": 3.3}).attrs["excludes_zero"] == []

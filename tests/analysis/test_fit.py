@@ -254,3 +254,27 @@ def test_a_refit_on_other_rows_compiles_nothing(fitted, compilations):
     before = compilations()
     fit(DATA[DATA.id > 3].sample(frac=0.9, random_state=0)).predict()
     assert compilations() == before
+
+
+@pytest.mark.parametrize(
+    ("ids", "message"), [(["3"], "'id' is '3', which is not 3"), ([3, "3"], "not 3"), ([8], "No row of the history")]
+)
+def test_a_history_that_is_not_used_is_named(fitted, ids, message):
+    with pytest.warns(UserWarning, match=message):
+        fitted.predict({"id": 3, "t": 0.2, "x": 0}, history={"id": ids, "t": 0.4, "x": 0, "y": 1.0})
+
+
+def test_a_history_may_be_empty_or_hold_other_subjects(fitted):
+    row = {"id": 3, "t": 0.2, "x": 0}
+    history = DATA[12:24].assign(t=0.4)
+    assert_allclose(fitted.predict(row, history=history), fitted.predict(row, history=history[6:]))
+    assert_allclose(fitted.predict(row, history=history[:0]), fitted.predict(row))
+
+
+def test_numpy_may_be_set_to_raise(fitted):
+    expected = fitted.predict(simultaneous=True)
+    with np.errstate(all="raise"):
+        assert_allclose(fitted.predict(simultaneous=True), expected)
+        fitted.plot_coefficients(simultaneous=True)
+        fitted.plot_difference({"id": 1}, {"id": 2})
+        assert set(np.geterr().values()) == {"raise"}

@@ -7,11 +7,12 @@ enough to matter, since with many rows every model is wrong.
 import pandas as pd
 
 from jfmm.analysis.checks.basis import basis, dependence, largest_size
-from jfmm.analysis.checks.evidence import Evidence, Verdict
+from jfmm.analysis.checks.evidence import Evidence
 from jfmm.analysis.checks.levels import levels
 from jfmm.analysis.checks.outliers import outliers
 from jfmm.analysis.checks.response import response
 from jfmm.analysis.checks.subjects import spread, subjects
+from jfmm.analysis.names import printable
 from jfmm.analysis.state import State
 
 __all__ = ["Evidence", "ModelWarning", "basis", "dependence", "largest_size", "table"]
@@ -23,5 +24,11 @@ class ModelWarning(UserWarning):
 
 
 def table(state: State) -> pd.DataFrame:
-    evidence, names = Evidence(state), pd.Index([check.__name__ for check in CHECKS], name="check")
-    return pd.DataFrame(dict(zip(Verdict._fields, map(list, zip(*(check(evidence) for check in CHECKS))))), names)
+    evidence = Evidence(state)
+    verdicts = [check(evidence) for check in CHECKS]
+    columns = {
+        "passed": [verdict.passed for verdict in verdicts],
+        "finding": [printable(verdict.finding) for verdict in verdicts],
+        "advice": [printable(verdict.advice) for verdict in verdicts],
+    }
+    return pd.DataFrame(columns, pd.Index([check.__name__ for check in CHECKS], name="check"))

@@ -50,9 +50,10 @@ class Evidence:
         if self.family == "negative_binomial":  # its working residual is skewed by weights that depend on the count
             self.residual = (self.rows.y - self.mean) / np.sqrt(self.mean + self.mean**2 / self.parameters.shape)
         self.standardised = self.residual / self.left
-        self.time, (start, end) = self.rows.time, state.design.fixed_basis.domain
-        if state.design.fixed_basis.periodic:
-            self.time = start + (self.time - start) % (end - start)
+        self.time = state.phases
+        if state.design.fixed_basis.periodic:  # the period's two ends are one time
+            start, end = state.design.fixed_basis.domain
+            self.time = np.where(self.time == end, start, self.time)
 
     @functools.cached_property
     def curve(self) -> np.ndarray:

@@ -63,7 +63,8 @@ def _strays(evidence: Evidence) -> list[str]:
         for name, covariate in schema.covariates.items()
         if covariate.levels is None
     }
-    columns[schema.time.name] = rows.time, FAR_TIME
+    # Curves that repeat are the same in any period, however far from the others.
+    columns[schema.time.name] = rows.time, np.inf if evidence.state.design.fixed_basis.periodic else FAR_TIME
     for name, (values, far) in columns.items():
         if (stray := np.flatnonzero(_apart(values, far))).size:
             distinct = np.unique(values[stray])[:LISTED]

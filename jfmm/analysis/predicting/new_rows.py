@@ -1,41 +1,37 @@
 """From the rows that a call names to points on the fit's curves, with any history."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jfmm.analysis.curves import Points
-from jfmm.analysis.families import IDENTITY, Link
+from jfmm.analysis.predicting.profiles import covariates
 from jfmm.analysis.state import State, require_in_domain
 from jfmm.backend import inner, warn
 from jfmm.design import ABSENT, Grouping
 from jfmm.reading import Rows, frames
 
-KINDS = ("subject", "population", "observation")
-HINTS = {"offset": "An offset of 0 gives the rate for one unit of exposure.", "trials": "Give each row's total."}
+HINTS = {
+    "offset": "An offset of 0 gives the rate for one unit of exposure.",
+    "trials": "Give each row's total.",
+}
 
 
-def checked_kind(kind: str, history: Any, marginal: bool) -> str:
-    """An average over subjects is a population curve, whatever ids the rows have."""
-    if kind not in KINDS:
-        raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
-    if marginal and (kind == "observation" or history is not None):
-        raise ValueError('marginal=True averages over all subjects, so it takes no history and no kind="observation".')
-    if history is not None and kind == "population":
-        raise ValueError('A history does not change the population curve. Use kind="subject".')
-    return "population" if marginal else kind
+class Visits(NamedTuple):
+    """A history's complete rows."""
 
-
-def parts_for(kind: str, link: Link, marginal: bool) -> str:
-    """What `Schema.read` must find in the rows."""
-    return "xzl" if kind != "population" else "xz" if marginal and link is not IDENTITY else "x"
+    rows: Rows
+    covariates: pd.DataFrame
 
 
 def read(state: State, data: Any, what: str, parts: str, roles: Collection[str], weights: Any = None) -> Rows:
     """`roles` are those of the weights, the offset and the trials that matter to the call."""
-    schema, basis, present = state.schema, state.design.fixed_basis, frames.column_names(data, what)
-    given = {role: source for role in roles if (source := schema.roles.in_new_rows(role)) is not None}
+    schema = state.schema
+    present = frames.column_names(data, what)
+    sources = {role: schema.roles.in_new_rows(role) for role in roles}
+    given = {role: source for role, source in sources.items() if source is not None}
     if weights is not None:
         given["weights"] = weights
     elif "weights" in given and given["weights"] not in present:
@@ -45,38 +41,91 @@ def read(state: State, data: Any, what: str, parts: str, roles: Collection[str],
         if isinstance(given.get(role), str) and given[role] not in present:
             raise ValueError(f"The fit has {role}=, so {what} needs a column {given[role]!r}. {hint}")
     rows = schema.read(data, what, parts, given)
+    basis = state.design.fixed_basis
     require_in_domain(rows.time, basis.domain, basis.periodic, schema.time)
     return rows
 
 
-def locate(state: State, rows: Rows, kind: str, history: Any) -> tuple[Points, Any]:
+def covariates_in(state: State, data: Any, rows: Rows, parts: str) -> pd.DataFrame:
+    """The covariates of the rows that `read` found complete in `data`."""
+    table = frames.select(data, covariates(state.schema, parts))
+    if not len(table.columns):
+        return pd.DataFrame(index=pd.RangeIndex(len(rows.time)))
+    return table.iloc[np.flatnonzero(rows.complete) % len(table)]  # a dict's one value serves every row
+
+
+def read_history(state: State, history: Any) -> Visits | None:
+    if history is None:
+        return None
+    rows = read(state, history, "history", "xzly", ("weights", "offset", "trials"))
+    if not rows.complete.all():
+        warn(f"Dropped {(~rows.complete).sum()} rows of history with missing values.")
+    return Visits(rows, covariates_in(state, history, rows, "xz"))
+
+
+def locate(state: State, rows: Rows, kind: str, visits: Visits | None) -> tuple[Points, Any]:
     """The rows' points, and the history that their units refer to if there is one."""
     if kind == "population":
         return Points(rows.time, rows.x, rows.z), None
-    known = None if history is None else _history(state, rows, history)
+    known = None if visits is None else _history(state, rows, visits.rows)
     grouping = state.grouping if known is None else known[0]
-    units = state.units if rows.labels is state.rows.labels and known is None else grouping.units(rows.labels)
+    are_fitted = rows.labels is state.rows.labels and known is None
+    units = state.units if are_fitted else grouping.units(rows.labels)
     _warn_of_unseen(state, grouping, rows, units)
     return Points(rows.time, rows.x, rows.z, units, rows.weights), known
 
 
-def _history(state: State, rows: Rows, history: Any) -> Any:
+def _history(state: State, rows: Rows, visits: Rows) -> Any:
     """The history's rows and the fit's that bear on the targets. A crossed level ties every row to them."""
-    fitted, visits = state.rows, read(state, history, "history", "xzly", ("weights", "offset", "trials"))
-    if not visits.complete.all():
-        warn(f"Dropped {(~visits.complete).sum()} rows of history with missing values.")
-    wanted = None if state.schema.roles.crossed or rows.subject is None else set(rows.subject)
-    old, new = (np.array([wanted is None or who in wanted for who in each.subject], bool) for each in (fitted, visits))
-    if not new.any():
+    _warn_of_unused(state, rows, visits)
+    old = state.rows
+    new = visits
+    if rows.subject is not None and not state.schema.roles.crossed:
+        wanted = set(rows.subject)
+        old = old.take(np.array([who in wanted for who in old.subject], bool))
+        new = new.take(np.array([who in wanted for who in new.subject], bool))
+    if not len(new.time):
         return None
-    both = fitted.take(old).then(visits.take(new))
-    keys = list(zip(both.time, both.y, *both.labels))
-    seen = set(keys[: old.sum()])
-    if repeats := sum(key in seen for key in keys[old.sum() :]):
+    seen = set(zip(old.time, old.y, *old.labels))
+    repeats = sum(row in seen for row in zip(new.time, new.y, *new.labels))
+    if repeats:
         warn(f"{repeats} rows of history repeat fitted rows, and count twice. Pass only the new ones.")
-    return inner(state.design).history(
-        both.labels, (both.time, both.x, both.z, both.weights), both.y, both.offset, both.trials
-    )
+    both = old.then(new)
+    columns = (both.time, both.x, both.z, both.weights)
+    return inner(state.design).history(both.labels, columns, both.y, both.offset, both.trials)
+
+
+def _warn_of_unused(state: State, rows: Rows, visits: Rows) -> None:
+    """A history may hold other subjects too. It is a mistake if it holds only those, or if an id is miswritten."""
+    roles = state.schema.roles
+    if not len(visits.time) or not len(rows.time):
+        return
+    asked = [set() if labels is None else set(labels) for labels in rows.labels]
+    for level, name in enumerate(roles.level_names):
+        known = asked[level] | set(state.rows.labels[level])
+        strangers = [label for label in dict.fromkeys(visits.labels[level]) if label not in known]
+        by_text = {_as_text(label): label for label in known} if strangers else {}
+        for label in strangers:
+            if _as_text(label) in by_text:
+                warn(
+                    f"The history's {name!r} is {label!r}, which is not {by_text[_as_text(label)]!r}, so those "
+                    "rows are not used for that unit. Give the ids the same type and spelling."
+                )
+                return
+    shared = [0, *range(1 + len(roles.nested), len(asked))]  # the subject and the crossed levels
+    if all(asked[level].isdisjoint(visits.labels[level]) for level in shared):
+        warn(
+            f"No row of the history belongs to a unit that is predicted: its {roles.level_names[0]!r} has "
+            f"ids such as {visits.subject[0]!r}. Check the ids, or leave out history=."
+        )
+
+
+def _as_text(label: Any) -> Any:
+    """The same for 3, 3.0, "3" and " 03", and for "Kim" and "kim"."""
+    if isinstance(label, tuple):
+        return tuple(map(_as_text, label))
+    text = str(label).strip().casefold()
+    return text.removesuffix(".0").lstrip("0")
 
 
 def _warn_of_unseen(state: State, grouping: Grouping, rows: Rows, units: np.ndarray) -> None:
@@ -85,12 +134,17 @@ def _warn_of_unseen(state: State, grouping: Grouping, rows: Rows, units: np.ndar
     for level, name in enumerate(state.schema.roles.level_names):
         key = grouping.keys[level]
         outer = [other for other, each in enumerate(grouping.keys) if set(each) < set(key)]
-        if (own := np.flatnonzero(unseen[:, level] & ~unseen[:, outer].any(axis=1))).size:
-            label = tuple(rows.labels[column][own[0]] for column in key)
-            noun, get = ("subject(s)", "the population curve and a subject's spread")
-            if level:
-                noun, get = f"unit(s) of {name!r}", "no curve of their own, and that level's spread"
-            warn(
-                f"{len(set(units[own, level]))} {noun} were not in the fit and have no history, such as "
-                f"{label if len(key) > 1 else label[0]!r}. They get {get}. Check the ids, or pass history=."
-            )
+        own = np.flatnonzero(unseen[:, level] & ~unseen[:, outer].any(axis=1))
+        if not own.size:
+            continue
+        label = tuple(rows.labels[column][own[0]] for column in key)
+        if level:
+            noun = f"unit(s) of {name!r}"
+            get = "no curve of their own, and that level's spread"
+        else:
+            noun = "subject(s)"
+            get = "the population curve and a subject's spread"
+        warn(
+            f"{len(set(units[own, level]))} {noun} were not in the fit and have no history, such as "
+            f"{label if len(key) > 1 else label[0]!r}. They get {get}. Check the ids, or pass history=."
+        )

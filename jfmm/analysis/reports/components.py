@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jfmm.analysis.names import look_up
 from jfmm.analysis.state import State
 from jfmm.backend import inner, transform
-from jfmm.reading import frames
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,10 +30,9 @@ class PrincipalComponents:
 
 def _random_curve(state: State, of: Any, term: str | None) -> tuple[int, int, np.ndarray]:
     """The level, the term's place in it, and its Ω."""
-    names = state.random_terms(level := state.level(of))
-    if term is not None and term not in names:
-        raise ValueError(f"There is no random term {term!r}. {frames.suggest(term, names)}")
-    curve = 0 if term is None else names.index(term)
+    level = state.level(of)
+    places = {name: j for j, name in enumerate(state.random_terms(level))}
+    curve = 0 if term is None else look_up(term, places, state.schema.covariates, "There is no random term")
     return level, curve, np.asarray(state.solution.parameters.omega)[state.grouping.curves(level)][curve]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from jfmm.analysis.checks import Evidence
-from jfmm.analysis.reports import plots
-from jfmm.analysis.reports.plots import CURVE, DATA, TEXT
+from jfmm.analysis.reports import drawing
+from jfmm.analysis.reports.drawing import CURVE, DATA
 from jfmm.analysis.simulation import fixed_part, responses
 from jfmm.analysis.state import State
 from jfmm.arrays import evaluate, to_record
@@ -21,7 +21,7 @@ DOTS = {"color": DATA, "markersize": 2.5, "alpha": 0.4, "markeredgewidth": 0, "r
 
 
 def plot(state: State, seed: int = 0) -> Any:
-    figure, (on_fit, on_normal, spread, serial) = plots.panels(4, 2, (4.0, 3.0))
+    figure, (on_fit, on_normal, spread, serial) = drawing.panels(4, 2, (4.0, 3.0))
     rng, evidence = np.random.default_rng(seed), Evidence(state)
     residuals = evidence.quantile_residuals(rng.uniform(size=len(evidence.link)))
     # Of many rows, a sample and the extremes: an outlier must never be thinned away.
@@ -33,7 +33,7 @@ def plot(state: State, seed: int = 0) -> Any:
     on_fit.plot(evidence.held_out[shown], residuals[shown], "o", **DOTS)
     on_fit.axhline(0, color=CURVE, linewidth=1)
     scale = {"gaussian": "", "student": "", "binomial": "logit of "}.get(state.family, "log of ")
-    on_fit.set_xlabel(f"{scale}{name}, as the other rows predict it", **TEXT)
+    drawing.write(on_fit.set_xlabel, f"{scale}{name}, as the other rows predict it")
     on_normal.plot(ndtri((place + 0.5) / len(rank)), residuals[shown], "o", **DOTS)
     on_normal.axline((0, 0), slope=1, color=CURVE, linewidth=1)
     on_normal.set_xlabel("normal quantile")
@@ -62,16 +62,19 @@ def _spread(panel: Any, evidence: Evidence, residuals: np.ndarray) -> None:
     # By the rows before a time, so that tied rows stay together.
     stretch = np.unique(np.searchsorted(np.sort(time), time) * count // len(time), return_inverse=True)[1]
     rows = np.bincount(stretch)
-    times, label = plots.drawable(axis.decode(np.bincount(stretch, time) / rows), axis.name)
+    times = drawing.drawable(axis.decode(np.bincount(stretch, time) / rows))
     _against(panel, times, np.sqrt(np.bincount(stretch, residuals**2) / rows), np.ones(len(rows)), np.sqrt(2 / rows))
-    plots.time_ticks(panel, times)
-    panel.set_xlabel(label, **TEXT)
+    drawing.time_ticks(panel, times)
+    drawing.write(panel.set_xlabel, drawing.time_label(evidence.state))
     panel.set(ylabel="sd of the residuals", ylim=(0, None))
 
 
 def autocorrelation(evidence: Evidence, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The correlation of residuals 1, 2, … rows apart in an innermost curve, and the number of such pairs."""
-    curve, residuals, found = evidence.curve[evidence.order], residuals[evidence.order], []
+    order = np.lexsort((evidence.rows.time, evidence.curve))  # noise runs in true time, across periods
+    curve = evidence.curve[order]
+    residuals = residuals[order]
+    found = []
     for lag in range(1, MAX_LAG + 1):
         same = curve[lag:] == curve[:-lag]
         if same.sum() >= MIN_PAIRS:

@@ -1,0 +1,99 @@
+"""A term's effect, averaged over what it interacts with.
+
+In `y ~ g * k`, the coefficient of k is its effect in g's reference level alone. `Fit.difference` shows
+β_k + A β_gk, where A holds each level's share of the fitted rows, and that is what a test looks at.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jfmm.analysis.names import columns_of_term
+from jfmm.analysis.predicting.profiles import distinct_rows
+from jfmm.analysis.state import State
+from jfmm.backend import warn
+from jfmm.reading import Schema
+
+
+class Effect(NamedTuple):
+    columns: list[int]  # the term's own, in x
+    weights: np.ndarray  # [own column, column of x]: each effect as a sum of coefficients
+    averaged_over: tuple[Any, ...] = ()
+
+    def recoded(self, x: np.ndarray) -> np.ndarray:
+        """Columns with the same span as x, in which the effects are the coefficients of the term's own."""
+        from_interactions = self.weights - np.eye(x.shape[1])[self.columns]
+        return x - x[:, self.columns] @ from_interactions
+
+
+def effect_of(state: State, name: str) -> Effect:
+    schema = state.schema
+    columns = columns_of_term(schema, name)
+    weights = np.eye(state.rows.x.shape[1])[columns]
+    term = next(term for term, own in schema.term_columns.items() if columns[0] in own)
+    interactions = _interactions(schema, term)
+    if not interactions:
+        return Effect(columns, weights)
+
+    higher = [j for each in interactions for j in schema.term_columns[each]]
+    own_names = schema.terms.columns_of([term])
+    partners = [each for each in schema.terms.columns_of(interactions) if each not in own_names]
+    constant = set(schema.constant_columns)
+    if columns[0] in constant and not constant.issuperset(higher):
+        warn(
+            f"{name!r} is constant in time and its interaction with {partners} is not, so the test is of its "
+            "effect at their reference level, or at zero. Put both in constant=, or neither, to test the average."
+        )
+        return Effect(columns, weights)
+    places = [schema.term_columns[term].index(j) for j in columns]
+    weights[:, higher] = _shares(state, term, higher, partners)[places]
+    return Effect(columns, weights, tuple(partners))
+
+
+def _interactions(schema: Schema, term: Any) -> list[Any]:
+    """The terms that are this one times factors in other columns. The intercept is tested as it stands."""
+    terms = schema.terms
+    own = set(terms.aliases([term]))
+    own_names = set(terms.columns_of([term]))
+    found = []
+    for other, columns in schema.term_columns.items():
+        aliases = set(terms.aliases([other]))
+        partners = {name for alias in aliases - own for name in terms.factors[alias].reads.values()}
+        if own and columns and own < aliases and partners and partners.isdisjoint(own_names):
+            found.append(other)
+    return found
+
+
+def _shares(state: State, term: Any, higher: list[int], partners: list[Any]) -> np.ndarray:
+    """A, such that the `higher` columns, averaged over the partners, are x_term A plus lower-order terms.
+
+    That holds exactly whatever the coding, so as many rows as there are unknowns determine it.
+    """
+    schema = state.schema
+    own = schema.term_columns[term]
+    aliases = set(schema.terms.aliases([term]))
+    margins = [each for each in schema.term_columns if set(schema.terms.aliases([each])) < aliases]
+    lower = [j for each in margins for j in schema.term_columns[each]]
+
+    kinds, _ = distinct_rows(schema.table[schema.terms.columns_of([term])])
+    known = state.rows.x[kinds][:, own + lower]
+    sizes = np.abs(known).max(axis=0)
+    known = known / sizes
+    with_ones = np.c_[known, np.ones(len(kinds))]
+    if np.linalg.matrix_rank(with_ones) > known.shape[1]:  # a formula may lack the intercept
+        known = with_ones
+    chosen = scipy.linalg.qr(known.T, mode="r", pivoting=True)[1][: known.shape[1]]
+    averages = [_averaged_x(state, row, partners)[higher] for row in kinds[chosen]]
+    solved = np.linalg.solve(known[chosen], np.array(averages))
+    return (solved[: len(sizes)] / sizes[:, None])[: len(own)]
+
+
+def _averaged_x(state: State, row: int, partners: list[Any]) -> np.ndarray:
+    """A fitted row's x, averaged over the fitted values of the partners."""
+    schema = state.schema
+    first, kind = distinct_rows(schema.table[partners])
+    data = {schema.time.name: schema.time.decode(state.rows.time[:1]).repeat(len(first))}
+    for name in schema.terms.columns_of(schema.terms.fixed):
+        data[name] = schema.table[name].iloc[first if name in partners else np.full(len(first), row)]
+    return np.bincount(kind) @ schema.read(data, "the fitted rows", "x").x / len(kind)

@@ -1,0 +1,82 @@
+"""What the figures share. Names from the data are set as plain text, never as mathematics."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from jfmm.analysis.families import Link
+from jfmm.analysis.names import printable
+from jfmm.analysis.state import State
+
+CURVE, DATA, MARK = "#1f6fb2", "#333333", "#c8501e"
+AS_TEXT = {"parse_math": False, "usetex": False}
+SIDE_MARGIN, TOP_MARGIN = 0.6, 0.5  # inches, for the labels that all the panels share
+
+
+def panels(count: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:
+    """A figure and its panels, each of `size` in inches."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError("Plots need matplotlib. Install it: pip install matplotlib") from None
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    width, height = size
+    inches = (width * columns + SIDE_MARGIN, height * rows + TOP_MARGIN)
+    figure, grid = plt.subplots(rows, columns, figsize=inches, squeeze=False, layout="constrained", **options)
+    axes = list(grid.flat)
+    for spare in range(count, len(axes)):
+        axes[spare].remove()
+        axes[spare - columns].tick_params(labelbottom=True)
+    for panel in axes[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes[:count]
+
+
+def write(setter: Any, text: Any, **style: Any) -> None:
+    """Set a title or a label that may hold names from the data."""
+    setter(printable(text), **style, **AS_TEXT)
+
+
+def drawable(times: Any) -> pd.Index:
+    """Times as matplotlib takes them. It has no axis for durations, so those become days."""
+    times = pd.Index(times)
+    return times / pd.Timedelta(days=1) if times.dtype.kind == "m" else times
+
+
+def time_label(state: State) -> str:
+    axis = state.schema.time
+    return f"{axis.name} (days)" if isinstance(axis.origin, pd.Timedelta) else str(axis.name)
+
+
+def time_ticks(panel: Any, times: pd.Index) -> None:
+    if times.dtype.kind == "M":
+        from matplotlib import dates
+
+        locator = dates.AutoDateLocator(minticks=2, maxticks=6, tz=times.tz)
+        formatter = dates.ConciseDateFormatter(locator, tz=times.tz)
+        panel.xaxis.set(major_locator=locator, major_formatter=formatter)
+
+
+def band(panel: Any, times: Any, curve: pd.DataFrame) -> None:
+    times = drawable(times)
+    panel.fill_between(times, curve["lower"], curve["upper"], color=CURVE, alpha=0.2, linewidth=0)
+    panel.plot(times, curve["estimate"], color=CURVE)
+    time_ticks(panel, times)
+
+
+def zero_line(panel: Any) -> None:
+    panel.axhline(0, color=DATA, linewidth=0.7, linestyle=":")
+
+
+def caption(level: float, simultaneous: bool, bands: str = "bands") -> str:
+    kind = f"simultaneous {bands}" if simultaneous else "pointwise intervals"
+    return f"{100 * level:g}% {kind}"
+
+
+def quantity(state: State, link: Link) -> str:
+    """What a curve shows once `link` has mapped it."""
+    if link is not state.link:
+        return f"{state.link.name} of {state.response_name}"
+    return f"share of {state.response_name}" if state.family == "binomial" else state.response_name
