@@ -18,7 +18,7 @@ from jfmm.backend import warn
 from jfmm.design import BSpline, checked_domain, curve_counts, default_bases
 from jfmm.estimation import Status
 from jfmm.model import Covariance
-from jfmm.reading import Roles, Terms, frames, learn
+from jfmm.reading import Roles, Terms, frames, from_r, learn
 
 
 def fit(
@@ -68,6 +68,7 @@ def fit(
         family: "gaussian", "binomial", "poisson", "negative_binomial" or "student". A binomial response holds 0 and 1,
             booleans, or two labels of which the second is the success; or with `trials`, counts of successes.
         offset: What is added to the link, such as the log of an exposure: a column's name, an array or a number.
+            Give a column whose name is a number as an array, such as `data[4]`.
         trials: The binomial's totals, in the same forms.
         fixed_size: The number of B-splines in a coefficient curve. The default is up to 20, and doubles while the
             data show finer detail.
@@ -106,7 +107,9 @@ def fit(
     columns = frames.column_names(data)
     roles = Roles.of(columns, time, subject, nested, crossed, family)
     roles = roles._replace(weights=weights, offset=offset, trials=trials)
-    terms = Terms(formula, roles.random_formulas(random), constant, columns, scope)
+    random_formulas = roles.random_formulas(random)
+    from_r.refuse_spellings([formula, *random_formulas, constant], data, roles, time, scope)
+    terms = Terms(formula, random_formulas, constant, columns, scope)
     schema, rows = learn(terms, data, roles, time, missing)
 
     ends = None

@@ -5,9 +5,10 @@ which hold labels, weights, offsets and trials.
 The formulas: `syntax` cuts the text into factors, `formula` expands them into terms, `expressions`
 evaluates them, and `coding` makes the matrices. `legacy` reads them as the first release did.
 `intake` learns a `Schema` from the fitted table, and the schema then reads every other.
+`mistakes` and `from_r` say what to change in a call that cannot be fitted.
 """
 
-from jfmm.reading import frames
+from jfmm.reading import frames, from_r
 from jfmm.reading.coding import Rules
 from jfmm.reading.expressions import safety
 from jfmm.reading.formula import Terms

@@ -5,7 +5,7 @@ those that are alike or start with two underscores. So it is given numbered ones
 names are put back afterwards.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import formulaic
@@ -31,10 +31,22 @@ class Column(NamedTuple):
 
 
 class Rules:
-    """How formulas are evaluated. A file's are not trusted, and an old file has its own rules."""
+    """How columns and formulas are read. A saved fit keeps the `version` that it was made with.
 
-    def __init__(self, trusted: bool) -> None:
+    docs/files.md lists what each version changed. The formulas of a file are not `trusted`.
+    """
+
+    LATEST = 3
+    version = 2  # of a pickle that has none
+
+    def __init__(self, trusted: bool, version: int = LATEST) -> None:
         self.trusted = trusted
+        self.version = version
+
+    @property
+    def as_saved(self) -> bool:
+        """Whether to keep the readings that version 3 corrected."""
+        return self.version < 3
 
     def order(self, part: str, aliases: list[str]) -> list[str]:
         """The order in which the factors are evaluated."""
@@ -57,13 +69,14 @@ class Coder:
         self._rules = rules
         self._states: dict[Hashable, Any] = {}
 
-    def matrix(self, table: pd.DataFrame) -> tuple[np.ndarray, list[Column]]:
+    def matrix(self, table: pd.DataFrame, orders: Mapping[Any, list[Any]]) -> tuple[np.ndarray, list[Column]]:
+        """`orders` has the levels of the table's ordered categories."""
         terms = self._terms.parts[self._part]
         rows = len(table)
         if [str(term) for term in terms] == ["1"]:
             return np.ones((rows, 1)), [Column(terms[0], "Intercept", ())]
 
-        evaluation = Evaluation(table, self._states, self._rules.trusted)
+        evaluation = Evaluation(table, orders, self._states, self._rules.trusted, self._rules.as_saved)
         names: list[Name] = []  # of the numbered columns
         factors = {}
         widths = {}
@@ -98,8 +111,7 @@ class Coder:
             levels = self._count_levels(alias, pd.Series(raw), evaluation.levels.get(factor))
             return value, max(levels, evaluation.contrasts.get(factor, 0))
         except Exception as error:  # the caller's own function may raise anything
-            reason = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
-            raise ValueError(f"Cannot evaluate the formula's {factor.label}: {reason}") from error
+            raise ValueError(f"Cannot evaluate the formula's {factor.label}: {_reason(error)}") from error
 
     def _count_levels(self, alias: str, values: pd.Series, given: Any) -> int:
         """formulaic would code a missing or unseen level as the reference."""
@@ -142,6 +154,15 @@ class Coder:
             rest = {field: column for field, column in coded.items() if field != notes.drop_field}
             return FactorValues(rest, metadata=notes, reduced=True)
         return coded
+
+
+def _reason(error: Exception) -> str:
+    if str(error).startswith("The truth value of"):  # so say pandas and NumPy
+        return (
+            "and, or, not and chained comparisons do not work on columns. Write &, | and ~, with "
+            "parentheses around each comparison: (0 < x) & (x < 1)."
+        )
+    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
 
 
 def _notes(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """One column's values, in whatever type they come, as plain pandas and NumPy."""
 
+import functools
 import numbers
 import re
 from typing import Any
@@ -8,19 +9,59 @@ import numpy as np
 import pandas as pd
 
 NUMBER = re.compile(r"\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*")
+CONTROL_CODE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # any but a tab or a line's end
+BYTES = (bytes, bytearray, memoryview)
+LONG_TABLE = "The table must be long, with one row for each measurement and a column of times."
 
 
-def as_series(values: Any, name: Any) -> pd.Series:
-    """One column with a fresh index. Blank text, a masked value and any type's NaN are missing."""
+def as_series(values: Any, name: Any, as_saved: bool = False) -> pd.Series:
+    """One column with a fresh index. Blank text, a masked value and any type's NaN are missing.
+
+    `as_saved` is for a fit from before version 3 of the rules, in which a category's blank level
+    is a level, and all bytes are text.
+    """
     if isinstance(values, list | tuple):
         values = [None if value is np.ma.masked else value for value in values]
     series = _to_pandas(values, name)
     if series.dtype.kind == "f" and not isinstance(series.dtype, np.dtype):
         return pd.Series(series.to_numpy(dtype=float, na_value=np.nan))  # these tell NaN from missing
-    if is_categorical(series) or series.dtype.kind in "biufcmM":
+    if series.dtype.kind in "biufcmM":
         return series
-    cleaned = [value.decode() if isinstance(value, bytes) else value for value in series.astype(object)]
-    return pd.Series([None if isinstance(v, str) and not v.strip() else v for v in cleaned], dtype=object)
+    if is_categorical(series):
+        return series if as_saved else _cleaned_categories(series)
+    cells = series.astype(object).tolist()
+    if not {list, np.ndarray}.isdisjoint(map(type, cells)):
+        raise ValueError(f"Column {name!r} holds arrays. {LONG_TABLE} DataFrame.explode makes one.")
+    return pd.Series(_cleaned(cells, as_saved), dtype=object)
+
+
+def _cleaned(values: list[Any], as_saved: bool = False) -> list[Any]:
+    """Bytes that spell text become text, and blank text becomes None."""
+    decode = functools.partial(str, encoding="utf-8") if as_saved else _text_or_bytes
+    values = [decode(value) if isinstance(value, BYTES) else value for value in values]
+    if bytes in map(type, values):  # among binary ids, one that spells a space is an id too
+        return [None if isinstance(value, str) and not value else value for value in values]
+    return [None if isinstance(value, str) and not value.strip() else value for value in values]
+
+
+def _text_or_bytes(value: Any) -> str | bytes:
+    """As text, binary ids could merge: pandas and NumPy end a string at a zero byte."""
+    try:
+        text = str(value, "utf-8")
+    except UnicodeDecodeError:
+        return bytes(value)
+    return bytes(value) if CONTROL_CODE.search(text) else text
+
+
+def _cleaned_categories(series: pd.Series) -> pd.Series:
+    levels = series.cat.categories.tolist()
+    cleaned = _cleaned(levels)
+    if cleaned == levels:
+        return series
+    kept = [level for level in dict.fromkeys(cleaned) if level is not None]
+    place = {level: i for i, level in enumerate(kept)}
+    codes = np.array([place.get(level, -1) for level in [*cleaned, None]])  # a missing value's is -1
+    return pd.Series(pd.Categorical.from_codes(codes[series.cat.codes], kept, series.cat.ordered))
 
 
 def _to_pandas(values: Any, name: Any) -> pd.Series:
@@ -29,13 +70,19 @@ def _to_pandas(values: Any, name: Any) -> pd.Series:
     if polars_type == "Categorical":
         return pd.Series(pd.Categorical(values.to_list()))
     if polars_type == "Enum":
-        return pd.Series(pd.Categorical(values.to_list(), list(dtype.categories)))
+        return pd.Series(pd.Categorical(values.to_list(), list(dtype.categories), ordered=True))
+    arrow_type = getattr(dtype, "pyarrow_dtype", None) or getattr(values, "type", None)
+    if type(arrow_type).__name__ == "DictionaryType" and getattr(arrow_type, "ordered", False):
+        arrow = values if dtype is None else pd.array(values).__arrow_array__()
+        return arrow.to_pandas()
     if polars_type in ("Datetime", "Duration"):  # Python's own types would lose the nanoseconds
         series = pd.Series(values.to_numpy(), copy=True)
         zone = getattr(dtype, "time_zone", None)
         return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
-    if np.ndim(values) > 1:
-        raise ValueError(f"Column {name!r} must have one axis, but has shape {np.shape(values)}.")
+    if not isinstance(values, list) and np.ndim(values) > 1:
+        raise ValueError(f"Column {name!r} must have one axis, but has shape {np.shape(values)}. {LONG_TABLE}")
+    if isinstance(values, np.ndarray) and dtype.kind == "V":  # raw bytes
+        return pd.Series(values.tolist(), dtype=object)
     if isinstance(values, np.ma.MaskedArray) and dtype.kind in "biu" and np.ma.is_masked(values):
         return pd.Series(values.tolist(), dtype=object)  # pandas would round 64-bit ids to floats
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | np.ndarray):
@@ -95,5 +142,9 @@ def levels_of(series: pd.Series) -> list[Any]:
 
 def numbers_held_as_text(levels: list[Any]) -> bool:
     """Two levels give the same fit as text or as numbers, so only more are a danger."""
-    like_numbers = [level for level in levels if not isinstance(level, str) or NUMBER.fullmatch(level)]
+    like_numbers = [level for level in levels if _looks_like_a_number(level)]
     return len(levels) > 2 and len(like_numbers) > len(levels) / 2
+
+
+def _looks_like_a_number(level: Any) -> bool:
+    return bool(NUMBER.fullmatch(level)) if isinstance(level, str) else not isinstance(level, bytes)

@@ -131,25 +131,13 @@ def _unreadable(text: str, argument: str, reason: str) -> ValueError:
 
 
 def _split(text: Any, argument: str, columns: Collection[Any], scope: Mapping[str, Any]) -> Pieces:
-    """The pieces of a formula, or an error that shows this package's spelling."""
+    """The pieces of a formula, or an error that says how to quote a name."""
     if not isinstance(text, str):
         raise TypeError(f"{argument} must be text, such as {_example(argument)}, not {text!r}.")
     try:
-        pieces = syntax.split(text, columns, scope)
+        return syntax.split(text, columns, scope)
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:  # Python's parser raises all four
         raise _unreadable(text, argument, getattr(error, "msg", str(error))) from None
-    bare = re.sub(f"{syntax.QUOTED[0]}|{syntax.STRING}", "", text, flags=re.DOTALL)
-    if lme4 := re.search(r"(?<![\w)])\(([^()|]*+)\|++([^()]*+)\)", bare):
-        raise ValueError(
-            f'{lme4[0]} is lme4\'s spelling. Leave it out and pass subject="{lme4[2].strip()}": each subject '
-            'gets a whole curve. For more curves per subject, add random="~ 1 + x".'
-        )
-    if mgcv := re.search(r"(?<![\w.])(s|te|ti|t2)\([^)]*\)?", bare):
-        raise ValueError(
-            f'{mgcv[0]} is mgcv\'s spelling. Here every term is already a smooth curve in time: write "y ~ x" '
-            'with time="t" for s(t) + s(t, by=x), and subject="id" for the subjects\' curves.'
-        )
-    return pieces
 
 
 def _limit_expansion(root: Any) -> None:

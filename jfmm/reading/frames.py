@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from jfmm.reading.columns import as_series
+from jfmm.reading.columns import BYTES, as_series
 from jfmm.reading.times import TimeAxis as TimeAxis  # pickled fits look for it here
 
 LISTED = 20  # the most names or levels that a message offers
 
 
-def select(data: Any, names: Iterable[Any], what: str = "data") -> pd.DataFrame:
+def select(data: Any, names: Iterable[Any], what: str = "data", as_saved: bool = False) -> pd.DataFrame:
     """Copies of the named columns of a pandas or Polars frame, an Arrow table or a dict."""
     present = column_names(data, what)
     columns = {}
@@ -23,15 +23,19 @@ def select(data: Any, names: Iterable[Any], what: str = "data") -> pd.DataFrame:
             raise ValueError(f"{what} has {present.count(name)} columns named {name!r}. Keep one of them.")
         columns[name] = data[name]
 
-    lengths = {name: len(column) for name, column in columns.items() if pd.api.types.is_list_like(column)}
+    lengths = {name: len(column) for name, column in columns.items() if _has_rows(column)}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns of {what} must have the same length, but have {lengths}.")
     rows = max(lengths.values(), default=1)
     for name, column in columns.items():
         values = column if name in lengths else [column] * rows
-        columns[name] = as_series(values, name)
+        columns[name] = as_series(values, name, as_saved)
     frame = pd.DataFrame(columns)
     return frame.set_axis(data.index) if isinstance(data, pd.DataFrame) else frame
+
+
+def _has_rows(column: Any) -> bool:
+    return pd.api.types.is_list_like(column) and not isinstance(column, BYTES)
 
 
 def column_names(data: Any, what: str = "data") -> list[Any]:

@@ -10,7 +10,7 @@ from jfmm.backend import warn
 from jfmm.reading import columns, frames, mistakes, syntax
 from jfmm.reading.coding import Rules
 from jfmm.reading.formula import Terms
-from jfmm.reading.roles import ARRAY, NEUTRAL, Roles, read_values, source
+from jfmm.reading.roles import ARRAY, NEUTRAL, Roles, read_values, require_unambiguous, source
 from jfmm.reading.schema import Covariate, Rows, Schema
 from jfmm.reading.times import TimeAxis
 
@@ -22,14 +22,18 @@ def learn(terms: Terms, data: Any, roles: Roles, time: Any, missing: str) -> tup
 
     `roles` holds the weights, the offset and the trials as they were given.
     """
+    present = frames.column_names(data)
+    mistakes.refuse_wide_table(terms, time, present)
     frame = frames.select(data, [*terms.columns_of(terms.all), *roles.label_columns, time])
     mistakes.refuse_time_as_term(terms, time)
+    mistakes.refuse_unbracketed_logic(terms)
 
     absent = frame.isna()
     values = {}
     for role in NEUTRAL:
         given = getattr(roles, role)
         if given is not None or role == "weights":
+            require_unambiguous(role, given, roles.free(present, time))
             values[role] = read_values(data, len(frame), role, given, "data")
             label = given if isinstance(given, str) else f"({role})"
             absent[label] = np.isnan(values[role]) | absent.get(label, False)
@@ -53,6 +57,7 @@ def learn(terms: Terms, data: Any, roles: Roles, time: Any, missing: str) -> tup
     schema = Schema(terms, roles, axis.fine_enough_for(times), covariates, table, Rules(trusted=True))
     rows = schema.fitted_rows(frame.index, complete, times, roles.labels(kept), values)
     mistakes.require_variation(schema, rows, first_time=kept[time][0])
+    mistakes.require_change_within_curves(schema, rows)
     return schema, rows
 
 
@@ -137,12 +142,13 @@ def _covariate(series: pd.Series, name: str, marked: bool) -> Covariate:
         raise ValueError(f"Column {name!r} has only one level ({levels[0]!r}). Remove it from the formula.")
     if not declared:
         _warn_of_alike_levels(levels, name)
-    return Covariate(levels, is_number)
+    order = series.cat.categories.tolist() if declared and series.cat.ordered else None
+    return Covariate(levels, is_number, order=order)
 
 
 def _require_words(series: pd.Series, levels: list[Any], name: str) -> None:
     """Only text is a factor without being called one."""
-    if columns.numbers_held_as_text(levels) or not columns.holds(series, "", str):
+    if columns.numbers_held_as_text(levels) or not columns.holds(series, "", str | bytes):
         unread = [level for level in levels if not columns.NUMBER.fullmatch(str(level))]
         raise ValueError(
             f"Column {name!r} is not numeric: it holds numbers as text, or other values such as "

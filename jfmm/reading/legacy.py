@@ -21,8 +21,10 @@ Leader = tuple[str, str]  # the part and the alias of a factor that is evaluated
 class OldRules(Rules):
     """`faults` lists where they differ from what the formula says."""
 
+    version = 1
+
     def __init__(self, columns: Collection[Any]) -> None:
-        super().__init__(trusted=False)
+        super().__init__(trusted=False, version=1)
         self.faults: dict[str, None] = {}
         self._leaders: Sequence[Leader] = ()
         self._columns = columns

@@ -1,14 +1,68 @@
 """Models that a table cannot support, each refused with its cause."""
 
+import ast
+import collections
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jfmm.reading import frames
+from jfmm.reading.columns import LONG_TABLE
 from jfmm.reading.expressions.limits import MAX_CURVES, fits_in_memory
 from jfmm.reading.formula import Terms
 from jfmm.reading.schema import Covariate, Rows, Schema
+
+NUMBERED = re.compile(r"(\D*)\d[\d.]*(\D*)")  # a name such as Y.12, week3_mg or 0.25
+FEWEST_WIDE = 3  # so many names that differ only in a number suggest a column for each time
+
+
+def refuse_wide_table(terms: Terms, time: Any, columns: Collection[Any]) -> None:
+    """The response or the time has no column, and there is a run of numbered ones."""
+    absent = [name for name in (*terms.columns_of(terms.response), time) if name not in columns]
+    if not absent:
+        return
+    runs = collections.defaultdict(list)
+    for name in columns:
+        numbered = NUMBERED.fullmatch(str(name))
+        if numbered:
+            runs[numbered.groups()].append(name)
+    run = max(runs.values(), key=len, default=[])
+    if len(run) >= FEWEST_WIDE:
+        raise ValueError(
+            f"data has no column {absent[0]!r}. {frames.suggest(absent[0], columns)} If {run[0]!r} "
+            f"to {run[-1]!r} are one measurement at {len(run)} times, the table is wide. "
+            f"{LONG_TABLE} pandas.melt makes one."
+        )
+
+
+def refuse_unbracketed_logic(terms: Terms) -> None:
+    """Python reads `a & k > 1` as `(a & k) > 1`, where R reads `a & (k > 1)`."""
+    for factor in terms.factors.values():
+        if any(isinstance(node, ast.Compare) and _binds_logic(node) for node in ast.walk(factor.tree)):
+            raise ValueError(
+                f"In {factor.label}, & or | would be taken before the comparison. Put parentheses "
+                "around each comparison, as in (x > 0) & (z < 1)."
+            )
+
+
+def _binds_logic(comparison: ast.Compare) -> bool:
+    """Whether & or | stands beside the comparison, with no parentheses to say which comes first."""
+
+    def is_logic(node: ast.expr) -> bool:
+        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+    first: Any = comparison.left
+    last: Any = comparison.comparators[-1]
+    # Parentheses around a side would put its end inside the comparison's.
+    if is_logic(first) and first.col_offset == comparison.col_offset:
+        return not isinstance(first.right, ast.Compare | ast.Constant)  # as in a mask, k & 1 == 0
+    if is_logic(last) and last.end_col_offset == comparison.end_col_offset:
+        return not isinstance(last.left, ast.Compare)
+    return False
 
 
 def refuse_time_as_term(terms: Terms, time: Any) -> None:
@@ -49,3 +103,28 @@ def require_variation(schema: Schema, rows: Rows, first_time: Any) -> None:
         raise ValueError(f"Column {schema.subject!r} has only one subject ({rows.subject[0]}). {advice}")
     if np.ptp(rows.time) == 0:
         raise ValueError(f"Column {schema.time.name!r} has only one distinct time ({first_time}). {advice}")
+
+
+def require_change_within_curves(schema: Schema, rows: Rows) -> None:
+    """A response with one value for each subject, or each innermost curve, has no curve in time."""
+    shares = rows.y / rows.totals
+    unit = np.zeros(len(shares), int)
+    for depth, labels in enumerate(rows.labels):
+        codes, distinct = pd.factorize(labels)
+        unit = pd.factorize(unit * len(distinct) + codes)[0]
+        # A few units may keep their value by chance, if most have only one time.
+        if not _varies(shares, unit).any() and _varies(rows.time, unit).mean() > 0.5:
+            name = ":".join(schema.roles.level_names[: depth + 1])
+            raise ValueError(
+                f"The response {schema.names('y')[0]!r} is constant within each "
+                f"{'curve of' if depth else 'subject in'} {name!r}: it never changes over time, so "
+                "there is no curve to fit. Name a response that is measured at each time, or fit an "
+                f"ordinary regression to one row for each {name!r}."
+            )
+
+
+def _varies(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """For each unit, whether its rows differ."""
+    one_of_each = np.empty(unit.max() + 1)
+    one_of_each[unit] = values
+    return np.bincount(unit, values != one_of_each[unit]) > 0

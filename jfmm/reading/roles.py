@@ -1,5 +1,6 @@
 """The columns that a call names beside the formula: labels, weights, offsets and trials."""
 
+import numbers
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,10 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jfmm.reading import frames
-from jfmm.reading.columns import as_numbers, as_series
+from jfmm.reading.columns import LONG_TABLE, as_numbers, as_series
 
 NEUTRAL = {"weights": 1.0, "offset": 0.0, "trials": 1.0}
 ARRAY = ()  # stands for values that were given row by row: no column has this name
+# A count that was rebuilt from a proportion is off by this much of itself, even in single precision.
+ROUNDING = 4 * float(np.finfo(np.float32).eps)
+MAX_ROUNDING = 1e-3  # however large the count, so that a true fraction is never rounded
+
+
+class TimesError(ValueError, TypeError):
+    """The times themselves, or several columns, were given in place of a column's name."""
 
 
 class Roles(NamedTuple):
@@ -35,6 +43,8 @@ class Roles(NamedTuple):
                 raise TypeError(f"{argument} must be a column's name or a list of names. Add the labels to the data.")
             return names
 
+        if not pd.api.types.is_hashable(time) or (pd.api.types.is_list_like(time) and time not in columns):
+            raise TimesError(f"time must be one column's name. {LONG_TABLE} pandas.melt makes one from a wide table.")
         given = {"subject": listed("subject", subject), "time": [time]}
         given["nested"] = [] if nested is None else listed("nested", nested)
         given["crossed"] = [] if crossed is None else listed("crossed", crossed)
@@ -66,6 +76,11 @@ class Roles(NamedTuple):
     def _cell_names(self) -> list[str]:
         """With crossed levels alone, their cell "a:b" may be one more level."""
         return [":".join(self.level_names)] if self.crossed and not self.nested else []
+
+    def free(self, columns: Collection[Any], time: Any) -> list[Any]:
+        """The columns that hold neither labels nor the time."""
+        taken = [*self.label_columns, time]
+        return [name for name in columns if name not in taken]
 
     def in_new_rows(self, role: str) -> Any:
         """Where new rows have a role's values. An array of offsets becomes the column "offset"."""
@@ -112,6 +127,28 @@ def source(given: Any) -> Any:
     return ARRAY if pd.api.types.is_list_like(given) else float(given)
 
 
+def require_unambiguous(role: str, given: Any, columns: Collection[Any]) -> None:
+    """A number is one value for every row. If one of `columns` has it for a name, it may be either."""
+    if not isinstance(given, numbers.Real):
+        return
+    for name in columns:
+        if not (isinstance(name, numbers.Real) and name == given):
+            continue
+        if isinstance(given, numbers.Integral) or not isinstance(name, numbers.Integral):
+            constant = float(given) if isinstance(name, numbers.Integral) else f"np.full(rows, {given})"
+            raise ValueError(
+                f"{role}={given} may be a number or the name of a column. Pass {role}=data[{name}] "
+                f"for the column, or {role}={constant} for that number in every row."
+            )
+
+
+def whole(values: np.ndarray) -> np.ndarray:
+    """The values, with those that miss a whole number only by rounding set to it."""
+    nearest = np.round(values) + 0.0  # which makes -0.0 zero
+    tolerance = np.clip(ROUNDING * np.abs(nearest), ROUNDING, MAX_ROUNDING)
+    return np.where(np.abs(values - nearest) <= tolerance, nearest, values)
+
+
 def read_values(data: Any, rows: int, role: str, given: Any, what: str) -> np.ndarray:
     """Each row's weight, offset or trials, from a column's name, an array or a number."""
     name = given if isinstance(given, str) else role
@@ -126,37 +163,46 @@ def read_values(data: Any, rows: int, role: str, given: Any, what: str) -> np.nd
     if len(values) != rows:
         raise ValueError(f"{role} has {len(values)} values, but {what} has {rows} rows.")
     if role == "weights":
-        _refuse(values <= 0, values, name, "The weights must be positive")
+        _refuse(values <= 0, values, name, "The weights must be positive", "Remove such rows.")
     if role == "trials":
-        wrong = (values <= 0) | (values % 1 > 0)
-        _refuse(wrong, values, name, "The trials must be positive whole numbers")
+        values = whole(values)
+        rule = "The trials must be positive whole numbers"
+        _refuse(values <= 0, values, name, rule, "Remove such rows.")
+        _refuse(values % 1 > 0, values, name, rule, "Correct them, or round them.")
     return values
 
 
-def _refuse(wrong: np.ndarray, values: np.ndarray, name: str, rule: str) -> None:
+def _refuse(wrong: np.ndarray, values: np.ndarray, name: str, rule: str, advice: str) -> None:
     if wrong.any():
         row = wrong.argmax()
-        raise ValueError(f"{rule}, but {name!r} is {values[row]:g} in row {row}. Remove such rows.")
+        raise ValueError(f"{rule}, but {name!r} is {values[row]:.15g} in row {row}. {advice}")
 
 
-def require_counts(family: str, name: str, y: np.ndarray, trials: np.ndarray | None, complete: np.ndarray) -> None:
-    """Refuse a response that the family cannot give, with its row in the user's table."""
+def checked_response(
+    family: str, name: str, y: np.ndarray, trials: np.ndarray | None, complete: np.ndarray
+) -> np.ndarray:
+    """A response that the family can give. Any other is refused, with its row in the user's table."""
     if family in ("gaussian", "student"):
-        return
+        return y
+    y = whole(y)
 
     def refuse(wrong: np.ndarray, problem: str, advice: str) -> None:
         if wrong.any():
             first = wrong.argmax()
             raise ValueError(
-                f'family="{family}" needs counts, but {name!r} is {y[first]:g} in row '
+                f'family="{family}" needs counts, but {name!r} is {y[first]:.15g} in row '
                 f"{np.flatnonzero(complete)[first]}, which is {problem}. {advice}"
             )
 
     refuse(y < 0, "negative", 'Correct it, or use family="gaussian".')
-    advice = "Pass the counts themselves, and their totals as trials= or log exposures as offset=."
+    advice = (
+        "Pass the counts themselves, and their totals as trials= or log exposures as offset=. "
+        "If they were rebuilt from proportions, round them."
+    )
     refuse(y % 1 > 0, "fractional", advice)
     if family == "binomial" and trials is None:
         advice = "Code it as 0 and 1, or pass each row's total as trials=."
         refuse(y > 1, "more successes than trials", advice)
     elif family == "binomial":
         refuse(y > trials, "more successes than trials", "Correct one of them.")
+    return y

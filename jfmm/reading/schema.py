@@ -9,15 +9,17 @@ import pandas as pd
 
 from jfmm.reading import frames
 from jfmm.reading.coding import Coder, Column, Rules
-from jfmm.reading.columns import as_numbers
+from jfmm.reading.columns import as_numbers, is_categorical
 from jfmm.reading.expressions import safety
 from jfmm.reading.formula import Terms
-from jfmm.reading.roles import Roles, columns_of, read_values, require_counts
+from jfmm.reading.roles import Roles, checked_response, columns_of, read_values, require_unambiguous
+from jfmm.reading.syntax import Factor
 from jfmm.reading.times import TimeAxis
 
 # A product of matrices is rounded differently for another number of rows.
 SAME_VALUE = 1e-9  # relative to the value
 SAME_ZERO = 1e-13  # relative to the largest in its column
+MAX_PROBES = 48  # rows that are evaluated alone, at a few milliseconds each
 
 
 class Rows(NamedTuple):
@@ -77,6 +79,7 @@ class Covariate(NamedTuple):
     levels: list[Any] | None  # None for a number
     is_number: bool  # true with levels for C(x) of a number, which other terms may use as a number
     is_outcome: bool = False  # a response with two labels, which are read as 0 and 1
+    order: list[Any] | None = None  # all the levels of an ordered category, the unused ones too
 
     def read(self, series: pd.Series, name: str) -> Any:
         if self.levels is None:
@@ -192,7 +195,8 @@ class Schema:
         labels = [name for level in levels for name in columns_of(level)] if "l" in parts else []
         given = {"weights": None, **(given or {})}
         sources = [name for name in given.values() if isinstance(name, str)]
-        frame = frames.select(data, [self.time.name, *names, *labels, *sources], what)
+        frame = frames.select(data, [self.time.name, *names, *labels, *sources], what, self.rules.as_saved)
+        require_unambiguous("weights", given["weights"], self.roles.free(frames.column_names(data), self.time.name))
         values = {role: read_values(data, len(frame), role, each, what) for role, each in given.items()}
 
         has_values = ~np.isnan(list(values.values())).any(axis=0)
@@ -232,14 +236,15 @@ class Schema:
         z = np.hstack([found[part] for part in self.terms.random]) if "z" in found else None
         y = found["y"][:, 0] if "y" in found else None
         if y is not None:
-            require_counts(self.roles.family, self.names("y")[0], y, values.get("trials"), complete)
+            y = checked_response(self.roles.family, self.names("y")[0], y, values.get("trials"), complete)
         return Rows(index, complete, time, labels, found["x"], z, y, **values)
 
     def _matrix(self, part: str, table: pd.DataFrame) -> tuple[np.ndarray, list[Column]]:
         known = self._columns.get(part)
         if known is not None and not len(table):
             return np.zeros((0, len(known))), known
-        values, columns = self._coders[part].matrix(table)
+        orders = {name: each.order for name, each in self.covariates.items() if each.order}
+        values, columns = self._coders[part].matrix(table, orders)
         labels = [each.label for each in columns]
         if known is not None and labels != [each.label for each in known]:
             raise ValueError(
@@ -257,11 +262,16 @@ class Schema:
 
     def _require_row_by_row(self, part: str) -> None:
         """A term such as I(x - x.mean()) would silently mean something else in each new table."""
-        if all(map(safety.is_row_by_row, self.terms.factors_of(self.terms.parts[part]))):
+        factors = self.terms.factors_of(self.terms.parts[part])
+        suspects = [each for each in factors if not safety.is_row_by_row(each)]
+        if not suspects:
             return
         fitted = self._fitted[part]
         rounding = SAME_ZERO * np.abs(fitted).max(axis=0)
-        for rows in (slice(1), slice(-1, None), slice(len(self.table) // 3)):
+        probes = [slice(1), slice(-1, None), slice(len(self.table) // 3)]
+        if not self.rules.as_saved:
+            probes += [slice(row, row + 1) for row in self._telling_rows(part, suspects)]
+        for rows in probes:
             try:
                 alone = self._matrix(part, self.table[rows].reset_index(drop=True))[0]
             except ValueError as error:
@@ -272,3 +282,20 @@ class Schema:
                     f"The term {self.names(part)[differs.argmax()]} depends on other rows than its own, so new "
                     "rows could not be predicted. Use center() or scale(), or add it to the data as a column."
                 )
+
+    def _telling_rows(self, part: str, suspects: list[Factor]) -> list[int]:
+        """The rows at both ends of what the suspects read, and of what their terms give.
+
+        A row alone is its own mean, median and maximum, so it falls on one fixed side of any split
+        at such a value. Of the rows at the two ends, one has then changed sides.
+        """
+        made = []
+        for j, column in enumerate(self._columns[part]):
+            if any(each in suspects for each in self.terms.factors_of([column.term])):
+                made.append(self._fitted[part][:, j])
+        read = []
+        for name in dict.fromkeys(name for each in suspects for name in each.reads.values()):
+            values = self.table[name]
+            read.append((values.cat.codes if is_categorical(values) else values).to_numpy())
+        ends = [int(row) for values in read + made for row in (values.argmin(), values.argmax())]
+        return list(dict.fromkeys(ends))[:MAX_PROBES]

@@ -25,7 +25,7 @@ def read(data, formula="y ~ x", weights=None):
     ("name", "column"),
     [
         ("x", WITH_NAN),
-        ("y", WITH_NAN),
+        ("y", pd.arrays.ArrowExtensionArray(pa.array(np.where(HOLE, np.nan, DATA.y)))),
         ("t", WITH_NAN),
         ("id", WITH_NAN),
         ("x", pd.arrays.FloatingArray(np.where(HOLE, np.nan, DATA.x), HOLE & False)),
@@ -74,3 +74,39 @@ def test_close_times_fit_like_numbers():
 @pytest.mark.parametrize("name", ["self", "", "(weights)"])
 def test_weights_of_any_name(name):
     assert_array_equal(read({**DATA, name: DATA.id + 1}, weights=name)[1].weights, DATA.id + 1)
+
+
+@pytest.mark.parametrize("blank", ["", "  ", b""])
+@pytest.mark.parametrize("name", ["id", "group", "y", "t"])
+def test_a_blank_category_is_missing(name, blank):
+    data = DATA.assign(**{name: pd.Categorical(DATA[name].astype(object).mask(HOLE, blank))})
+    with pytest.warns(UserWarning, match=rf"Dropped 1 of 180 rows.*\({name}: 1\)"):
+        schema, rows = read(data, "y ~ group")
+    assert_array_equal(rows.x, read(DATA[~HOLE], "y ~ group")[1].x)
+    assert_array_equal(schema.read(data, "new", "xyl").complete, ~HOLE)
+
+
+def test_the_other_categories_keep_their_order():
+    group = pl.Series(np.where(HOLE, "", DATA.group), dtype=pl.Enum(["c", "", "b", "a"]))
+    with pytest.warns(UserWarning, match="Dropped 1"):
+        schema = read({**DATA, "group": group}, "y ~ group")[0]
+    assert schema.names("x") == ["Intercept", "group[T.b]", "group[T.a]"]
+
+
+@pytest.mark.parametrize("spell", [lambda i: b"\xfe%02d" % i, lambda i: i.to_bytes(16), lambda i: bytes([i + 8])])
+@pytest.mark.parametrize(
+    "convert",
+    [
+        list,
+        pd.Categorical,
+        pl.Series,
+        lambda ids: list(map(bytearray, ids)),
+        lambda ids: np.frombuffer(b"".join(ids), f"V{len(ids[0])}"),
+    ],
+)
+def test_any_bytes_are_labels(spell, convert):
+    ids = [spell(i) for i in DATA.id]
+    schema, rows = read({**DATA, "id": convert(ids), "group": [spell(i % 3 * 60) for i in DATA.id]}, "y ~ group")
+    assert_array_equal(pd.factorize(rows.subject)[0], DATA.id)
+    assert rows.x.shape == (180, 3)
+    assert schema.read({"id": ids[-1], "t": 0.5, "group": spell(0)}, "new", "xl").subject[0] == rows.subject[-1]

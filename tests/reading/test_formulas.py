@@ -71,7 +71,7 @@ PLAIN = renamed(["y", "x", "z", "g"], ["a", "b", "c"])[1]
 @settings(max_examples=25)
 @given(
     st.lists(TEXT.filter(lambda name: name not in ("id", "t")), min_size=4, max_size=4, unique=True),
-    st.lists(TEXT | st.sampled_from([1, "1"]), min_size=3, max_size=3, unique=True),
+    st.lists(TEXT.filter(str.strip) | st.sampled_from([1, "1"]), min_size=3, max_size=3, unique=True),
     st.lists(st.integers(0, 35), min_size=1, max_size=5),
 )
 def test_names_levels_and_other_rows_change_no_number(names, levels, some):
@@ -99,7 +99,8 @@ def test_any_name_is_a_column():
         'C(group, contr.treatment("b")) + C(group, Treatment("c")):x + C(group, contrasts=Sum):z',
         'C(group, contr.poly, levels=["c", "a", "b"]) + C(group, [[1, 0], [0, 1], [-1, -1]]):x',
         '{x+z} + Q("x") + scale(`z`) + I((group == "a") * -x) + C(np.where(x > 0, "up", "down"))',
-        "bs(z, df=5, include_intercept=True) + cr(x, df=3) + poly(x, 2):group + scale(bs(z, knots=[2, 3]))",
+        "bs(z, df=5, include_intercept=True) + cr(x, df=3, constraints='center') "
+        "+ poly(x, 2):group + scale(bs(z, knots=[2, 3]))",
     ],
 )
 def test_columns_and_their_names_are_formulaics(terms):

@@ -75,11 +75,11 @@ def _header(saved: Saved, labels: tuple[Any, ...]) -> dict[str, Any]:
         "version": VERSION,
         "formulas": [terms.formula, terms.random_formulas[0], terms.constant_formula],
         "level_formulas": terms.random_formulas[1:],
-        "formula_rules": 1 if isinstance(schema.rules, OldRules) else 2,
+        "formula_rules": schema.rules.version,
         "names": pack([schema.subject, schema.time.name, schema.roles.weights]),
         **{name: pack(getattr(schema.roles, name)) for name in ROLES},
         "origin": pack(schema.time.origin),
-        "covariates": [[name, pack(each.levels), *each[1:]] for name, each in schema.covariates.items()],
+        "covariates": [[name, *pack(list(each))] for name, each in schema.covariates.items()],
         "subjects": pack(list(labels[0])),
         "units": [pack(list(each)) for each in labels[1:]],
         "index": pack_index(saved.rows.table_index),
@@ -148,8 +148,8 @@ def restore(archive: Archive) -> Saved:
     """All but the record, whose forms depend on the design: `estimates.read` gives that."""
     header = archive.header if archive.header["version"] > 2 else archive.header | BEFORE_VERSION_3
     covariates = _covariates(header)
-    has_old_rules = header["version"] == 1 or header["formula_rules"] == 1
-    old = OldRules(covariates) if has_old_rules else None
+    rules_version = _rules_version(header)
+    old = OldRules(covariates) if rules_version == 1 else None
     subject, time_name, weights = unpack(header["names"])
     roles = Roles(subject, weights=weights, **{name: unpack(header[name]) for name in ROLES})
     checked_family(roles.family)
@@ -177,13 +177,20 @@ def restore(archive: Archive) -> Saved:
         return Saved(schema, rows, bases, header["options"], {}, header["deviance"], _as_floats(header["falls"]))
 
     if old is None:
-        return saved(Rules(trusted=False))
+        return saved(Rules(trusted=False, version=rules_version))
     old.find_leaders(terms, lambda: _imbalance(saved(old), archive))
     return saved(old)
 
 
+def _rules_version(header: Mapping[str, Any]) -> int:
+    version = 1 if header["version"] == 1 else header["formula_rules"]
+    if version not in range(1, Rules.LATEST + 1):
+        raise ValueError(f"its formula_rules are {version!r}, which this release does not know. Upgrade jfmm")
+    return version
+
+
 def _covariates(header: Mapping[str, Any]) -> dict[Any, Covariate]:
-    covariates = {name: Covariate(unpack(levels), *flags) for name, levels, *flags in header["covariates"]}
+    covariates = {name: Covariate(*unpack(fields)) for name, *fields in header["covariates"]}
     for each in covariates.values():
         if each.is_number and not all(isinstance(level, int | float) for level in each.levels or ()):
             raise ValueError("it is damaged: a numeric column's levels are not numbers")

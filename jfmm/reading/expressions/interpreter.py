@@ -5,16 +5,14 @@
 
 import ast
 import math
-import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jfmm.design import MAX_FIXED_COLUMNS
-from jfmm.reading.expressions.limits import columns_in_memory
-from jfmm.reading.expressions.operators import OPERATORS
+from jfmm.reading.expressions.limits import basis_columns, columns_in_memory, leaves
+from jfmm.reading.expressions.operators import Operator
 from jfmm.reading.expressions.safety import BASES, ELEMENTWISE, SCALES
 from jfmm.reading.syntax import Factor, dotted
 
@@ -28,18 +26,18 @@ FLOAT_BYTES = 8
 class Interpreter:
     """Evaluates safe factors on one table, within one budget. `names` holds the transforms."""
 
-    def __init__(self, table: pd.DataFrame, names: Mapping[str, Any]) -> None:
-        self._table = table
+    def __init__(self, rows: int, names: Mapping[str, Any], operators: Mapping[type, Operator]) -> None:
+        self._operators = operators
         self._names = names
-        self._rows = len(table)
+        self._rows = rows
         self._columns_left = min(MAX_COLUMNS, columns_in_memory(self._rows))
 
-    def evaluate(self, factor: Factor, bind: Callable[[ast.AST, Any], Any]) -> Any:
-        """`bind(node, function)` gives the function to call at a node."""
+    def evaluate(self, factor: Factor, columns: Mapping[ast.AST, Any], bind: Callable[[ast.AST, Any], Any]) -> Any:
+        """`columns` has the values of the nodes that are read, and `bind` a call's function."""
 
         def value(node: Any) -> Any:
             if node in factor.reads:
-                return self._table[factor.reads[node]]
+                return columns[node]
             match node:
                 case ast.Constant():
                     return node.value
@@ -52,7 +50,7 @@ class Interpreter:
                         raise ValueError("a list may not hold columns")
                     return items if isinstance(node, ast.List) else tuple(items)
                 case ast.UnaryOp():
-                    return OPERATORS[type(node.op)](_number(value(node.operand)))
+                    return self._operators[type(node.op)](_number(value(node.operand)))
                 case ast.BinOp():
                     left = _number(value(node.left))
                     right = _number(value(node.right))
@@ -77,7 +75,7 @@ class Interpreter:
             self._spend(math.prod(shape) / self._rows)
         else:
             self._broadcast([left, right])
-        return OPERATORS[type(op)](left, right)
+        return self._operators[type(op)](left, right)
 
     def _compare(self, ops: list[ast.cmpop], sides: list[Any]) -> Any:
         result: Any = True
@@ -85,7 +83,7 @@ class Interpreter:
             if result:
                 if not isinstance(op, ast.In | ast.NotIn) or not isinstance(right, list | tuple):
                     self._broadcast([left, right])
-                result = OPERATORS[type(op)](left, right)
+                result = self._operators[type(op)](left, right)
         return result
 
     def _admit(self, name: str, arguments: list[Any], keywords: dict[Any, Any]) -> list[Any]:
@@ -98,16 +96,22 @@ class Interpreter:
             self._broadcast(given)
         elif name in SCALES or name in BASES:
             first = arguments[0] if arguments else keywords.get("data")
-            data = [_number(leaf) for leaf in _leaves(first)]
-            width = sum(max(np.size(leaf) / self._rows, 1) for leaf in data)
+            data = [_number(leaf) for leaf in leaves(first)]
             if name in BASES:
-                named = dict(zip(BASES[name], arguments)) | keywords
-                self._spend(width * _basis_size(name, named))
+                self._admit_basis(name, dict(zip(BASES[name], arguments)) | keywords)
             else:
                 others = [*arguments[1:], *(value for key, value in keywords.items() if key != "data")]
                 for leaf in data:
                     self._broadcast([leaf, *map(_number, others)])
         return arguments
+
+    def _admit_basis(self, name: str, arguments: Mapping[str, Any]) -> None:
+        for each in (arguments.get("knots"), arguments.get("constraints")):
+            if not isinstance(each, str):
+                _number(each)
+        if name == "bs" and abs(arguments.get("degree") or 0) > MAX_SPLINE_DEGREE:
+            raise ValueError(f"a spline's degree may be at most {MAX_SPLINE_DEGREE}")
+        self._spend(basis_columns(arguments, self._rows))
 
     def _broadcast(self, values: list[Any]) -> None:
         """Pay for a result that is wider than a column of numbers."""
@@ -121,23 +125,6 @@ class Interpreter:
         self._columns_left -= columns
         if self._columns_left < 0:
             raise ValueError("its values are too large")
-
-
-def _leaves(value: Any) -> list[Any]:
-    """A spline basis is a dict of columns, and a transform maps over it."""
-    if not isinstance(value, dict):
-        return [value]
-    return [leaf for each in value.values() for leaf in _leaves(each)]
-
-
-def _basis_size(name: str, arguments: Mapping[str, Any]) -> int:
-    """At least the number of columns."""
-    df = abs(operator.index(arguments.get("df") or 0))
-    degree = abs(operator.index(arguments.get("degree") or 0))
-    if name == "bs" and degree > MAX_SPLINE_DEGREE:
-        raise ValueError(f"a spline's degree may be at most {MAX_SPLINE_DEGREE}")
-    lists = [arguments.get("knots"), arguments.get("constraints")]
-    return df + degree + sum(np.size(_number(each)) for each in lists if not isinstance(each, str))
 
 
 def _number(value: Any) -> Any:

@@ -2,8 +2,11 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jfmm.backend import available_memory
 from jfmm.design import MAX_FIXED_COLUMNS
@@ -33,6 +36,23 @@ def fits_in_memory(rows: int, columns: float) -> bool:
     return rows * columns <= FEW_VALUES or columns <= columns_in_memory(rows)
 
 
+def leaves(value: Any) -> list[Any]:
+    """A spline basis is a dict of columns, and a transform maps over it."""
+    if not isinstance(value, dict):
+        return [value]
+    return [leaf for each in value.values() for leaf in leaves(each)]
+
+
+def basis_columns(arguments: Mapping[str, Any], rows: int) -> float:
+    """About how many columns poly, bs, cr or cc will make, from its arguments by name."""
+    inputs = sum(max(np.size(leaf) / rows, 1) for leaf in leaves(arguments.get("x")))
+    df = abs(operator.index(arguments.get("df") or 0))
+    degree = abs(operator.index(arguments.get("degree") or 0))
+    knots: Any = arguments.get("knots")
+    inner_knots = len(knots) if isinstance(knots, range) else np.size(knots)
+    return inputs * max(df, degree, inner_knots)
+
+
 def require_few_columns(terms: Terms, part: str, widths: Mapping[str, Width], rows: int) -> None:
     """Count a part's columns. A term brings those of its margins that no earlier term has.
 
@@ -52,10 +72,10 @@ def require_few_columns(terms: Terms, part: str, widths: Mapping[str, Width], ro
                 seen.add(margin)
                 spans += 1
                 total += math.prod(reduced[alias] for alias in margin)
-            if total > MAX_FIXED_COLUMNS or earlier_work + spans**2 > MAX_SPANS**2:
+            if total > MAX_CURVES or earlier_work + spans**2 > MAX_SPANS**2:
                 raise ValueError(
                     f"The model is too large: with the term {terms.label(term)} it is past the "
-                    f"limit of {MAX_FIXED_COLUMNS} columns, or crosses too many factors. Use fewer "
+                    f"limit of {MAX_CURVES} columns, or crosses too many factors. Use fewer "
                     "terms or levels."
                 )
         earlier_work += spans**2

@@ -15,7 +15,7 @@ ELEMENTWISE = {
     **{f"np.{name}": 1 for name in UFUNCS.split()},
     **{"np.power": 2, "np.minimum": 2, "np.maximum": 2, "np.clip": 3, "np.where": 3},
 }
-CUBIC = ("x", "df", "knots", "lower_bound", "upper_bound", "constraints")
+CUBIC = ("x", "df", "knots", "lower_bound", "upper_bound", "constraints", "cyclic", "extrapolation")
 # The transforms that make several columns, and their arguments in order.
 BASES = {"poly": ("x", "degree"), "bs": ("x", "df", "knots", "degree"), "cr": CUBIC, "cc": CUBIC}
 SCALES = {"center", "scale", "standardize"}
