@@ -1,1 +1,4 @@
-"""One data set, from a data frame to a `Fit`. Private: the public names are those that `jfmm` exports."""
+"""One data set, from a data frame to a `Fit`.
+
+Private: the public names are those that `jfmm` exports.
+"""

@@ -12,12 +12,16 @@ from jfmm.arrays import PredictOptions, Solution, predict_on_host
 from jfmm.backend import Array, inner, warn
 from jfmm.design import Design, Grouping, History, Part, Target, Targets
 
-MIN_CHUNK = 1 << 16  # targets in one call of the predictor; fewer would not repay its pass over the curves
+# Targets in one call of the predictor; fewer would not repay its pass over the curves.
+MIN_CHUNK = 1 << 16
 MIN_CONDITIONING = 0.2  # of the Jacobian D, whose inverse Theorem 3's MSE holds twice
 
 
 class Points(NamedTuple):
-    """Points on curves. Population curves have no `units`. The last two fields are for terms that hold time."""
+    """Points on curves.
+
+    Population curves have no `units`. The last two fields are for terms that hold time.
+    """
 
     time: np.ndarray
     x: np.ndarray
@@ -29,7 +33,10 @@ class Points(NamedTuple):
 
     @classmethod
     def of_coefficients(cls, time: np.ndarray, effects: np.ndarray) -> "Points":
-        """A curve for each row of `effects`, which weighs the columns of x. Each curve is at every time."""
+        """A curve for each row of `effects`, which weighs the columns of x.
+
+        Each curve is at every time.
+        """
         return cls(np.tile(time, len(effects)), np.repeat(effects, len(time), axis=0))
 
     def take(self, rows: Any) -> "Points":
@@ -97,7 +104,9 @@ class Curves:
         found = predict_on_host(self.design, self.solution, targets, options)
         extras = inner(found)
         if extras.conditioning is not None and not float(extras.conditioning) > MIN_CONDITIONING:
-            warn('The Jacobian D is nearly singular, so mse="theorem3" may be far too large. Use mse="second_order".')
+            warn(
+                'The Jacobian D is nearly singular, so mse="theorem3" may be far too large. Use mse="second_order".',
+            )
         degrees = np.full(targets.count, np.inf) if extras.degrees is None else extras.degrees
         noise = np.zeros(targets.count) if extras.noise is None else extras.noise
         return Estimates._make(map(np.asarray, (found.estimate, found.mse, degrees, noise)))

@@ -23,7 +23,12 @@ def columns_of_term(schema: Schema, name: str) -> list[int]:
     return look_up(name, _fixed_names(schema), schema.covariates, "The model has no term")
 
 
-def look_up(name: Any, choices: Mapping[str, Found], columns: Collection[Any], refusal: str) -> Found:
+def look_up(
+    name: Any,
+    choices: Mapping[str, Found],
+    columns: Collection[Any],
+    refusal: str,
+) -> Found:
     """The choice of this name, or else the only one that a formula would read in the same way."""
     if name in choices:
         return choices[name]
@@ -59,7 +64,10 @@ def _with_backticks(factor: Factor) -> str:
 
 
 def _meaning(text: str, columns: Collection[Any], plain: bool) -> list[str]:
-    """A term's factors, whatever their order, spacing and quotes. With `plain`, C(x) counts as x."""
+    """A term's factors, whatever their order, spacing and quotes.
+
+    With `plain`, C(x) counts as x.
+    """
     as_typed = sorted(part.strip() for part in text.split(":"))
     try:
         terms = Terms(f"y ~ 0 + {text}", columns=columns)

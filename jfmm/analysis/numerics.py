@@ -13,7 +13,8 @@ TINY = 1e-300  # the least divisor, so that 0 / 0 is 0
 def own_numerics() -> Iterator[None]:
     """Float64, and NumPy's default answer to floating-point errors. It also serves as a decorator.
 
-    A far tail is meant to underflow to zero, so the caller's `np.seterr(all="raise")` must not apply.
+    A far tail is meant to underflow to zero, so the caller's `np.seterr(all="raise")` must not
+    apply.
     """
     with jax.enable_x64(True), np.errstate(all="warn", under="ignore"):
         yield

@@ -6,13 +6,18 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-DELAY, TICK = 3.0, 0.5  # seconds
+DELAY, TICK = 3.0, 0.5  # seconds before the line appears, and between its updates
 
 
 @contextlib.contextmanager
 def progress(title: str) -> Iterator[Callable[[str], None]]:
-    """Gives a function that names the current stage. A thread does the drawing, since one stage may take long."""
-    stages, done, start = [""], threading.Event(), time.monotonic()
+    """Gives a function that names the current stage.
+
+    A thread does the drawing, since one stage may take long.
+    """
+    stages = [""]
+    done = threading.Event()
+    start = time.monotonic()
 
     def draw() -> None:
         if done.wait(DELAY):
@@ -21,11 +26,13 @@ def progress(title: str) -> Iterator[Callable[[str], None]]:
 
         with tqdm(desc=title, bar_format="{desc}", leave=False, file=sys.stderr) as line:
             while not done.is_set():
-                line.set_description_str(f"{title}: {stages[-1]} [{tqdm.format_interval(time.monotonic() - start)}]")
+                elapsed = tqdm.format_interval(time.monotonic() - start)
+                line.set_description_str(f"{title}: {stages[-1]} [{elapsed}]")
                 done.wait(TICK)
 
     thread = threading.Thread(target=draw, daemon=True)
-    if on_terminal := getattr(sys.stderr, "isatty", bool)():
+    on_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    if on_terminal:
         thread.start()
     try:
         yield stages.append

@@ -25,7 +25,8 @@ class Fit:
     """A fitted model, from `fit` or `load`. Results are in the data's own units.
 
     Attributes:
-        design (Design): The design, for the array layer. With dates as time, its times are days since the first.
+        design (Design): The design, for the array layer. With dates as time, its times are days
+            since the first.
         solution (Solution): The solution, for the array layer.
         converged (bool): Whether the fit can be used. `solution.status` tells more.
         noise_model (tuple): The kinds of noise: `()` for white, or any of "varying" and "serial".
@@ -35,10 +36,13 @@ class Fit:
     """
 
     def __init__(self, state: State) -> None:
-        self._state, self.design, self.solution = state, state.design, state.solution
+        self._state = state
+        self.design = state.design
+        self.solution = state.solution
         self.converged = bool(self.solution.converged)
         self.noise_model = state.noise_model
-        self.n_rows, self.n_subjects = state.design.n_rows, state.design.n_subjects
+        self.n_rows = state.design.n_rows
+        self.n_subjects = state.design.n_subjects
         self.n_dropped = int((~state.rows.complete).sum())
 
     @property
@@ -58,8 +62,9 @@ class Fit:
     @own_numerics()
     def residuals(self) -> pd.Series:
         """The response less `fitted`. Successes count as a share of their trials."""
-        state, rows = self._state, self._state.rows
-        return pd.Series(rows.align(state.observed - state.fitted_values), rows.table_index, name="residual")
+        rows = self._state.rows
+        residuals = self._state.observed - self._state.fitted_values
+        return pd.Series(rows.align(residuals), rows.table_index, name="residual")
 
     @own_numerics()
     def summary(self) -> str:
@@ -100,24 +105,37 @@ class Fit:
         """Each row's `estimate`, `se`, `lower` and `upper`, with the index of `new`. NaN where an input is missing.
 
         Args:
-            new: Rows with the time, the covariates and any offset. They get the curves of the levels whose columns
-                they have. The default is the fitted rows.
-            kind: "subject" is the subject's curve, "population" the mean curve at the row's covariates, and
-                "observation" a future measurement, noise included. For a binomial, curves are probabilities, and an
-                observation is a count of successes, which needs its trials.
+            new: Rows with the time, the covariates and any offset. They get the curves of the
+                levels whose columns they have. The default is the fitted rows.
+            kind: "subject" is the subject's curve, "population" the mean curve at the row's
+                covariates, and "observation" a future measurement, noise included. For a binomial,
+                curves are probabilities, and an observation is a count of successes, which needs
+                its trials.
             scale: "response" or "link". Both hold the offset.
-            marginal: Average the response over subjects and every other level, whatever ids the rows have. Without
-                it, the population curve is the typical subject's.
-            history: Measurements that were not in the fit, of new subjects or of fitted ones. Nothing is refitted.
+            marginal: Average the response over subjects and every other level, whatever ids the
+                rows have. Without it, the population curve is the typical subject's.
+            history: Measurements that were not in the fit, of new subjects or of fitted ones.
+                Nothing is refitted.
             level: The intervals' coverage.
-            derivative: 1 or 2, per unit of time; per day for dates and timedeltas. Covariates are held fixed, but a
-                term that holds the time, such as `x:t`, changes with it.
+            derivative: 1 or 2, per unit of time; per day for dates and timedeltas. Covariates are
+                held fixed, but a term that holds the time, such as `x:t`, changes with it.
             simultaneous: Widen each interval into a band that covers the whole curve at once.
             mse: The formula for the squared `se`, as in `jfmm.predict`.
             corrected: Whether to correct for the smoothing bias.
-            weights: The future measurements' weights, if they are not in the column that the fit used.
+            weights: The future measurements' weights, if they are not in the column that the fit
+                used.
         """
-        query = Query(self._state, scale, marginal, history, level, derivative, simultaneous, mse, corrected)
+        query = Query(
+            self._state,
+            scale,
+            marginal,
+            history,
+            level,
+            derivative,
+            simultaneous,
+            mse,
+            corrected,
+        )
         return tables.of_rows(query, new, kind, weights)
 
     @own_numerics()
@@ -133,10 +151,16 @@ class Fit:
     ) -> pd.DataFrame:
         """Each `term`'s curve at each `time`, with `estimate`, `se`, `lower` and `upper`.
 
-        They are on the link's scale. The default is 101 times across the domain. The options are those of `predict`.
+        They are on the link's scale. The default is 101 times across the domain. The options are
+        those of `predict`.
         """
         query = Query(
-            self._state, level=level, derivative=derivative, simultaneous=simultaneous, mse=mse, corrected=corrected
+            self._state,
+            level=level,
+            derivative=derivative,
+            simultaneous=simultaneous,
+            mse=mse,
+            corrected=corrected,
         )
         return tables.of_coefficients(query, times)
 
@@ -159,12 +183,23 @@ class Fit:
 
         Args:
             rows: As for `predict`, which also explains the options not listed here.
-            weights: One for each row, or a matrix with one row for each sum. The labels of a Series or a dict, and
-                the columns of a data frame, are matched with the index of `rows`.
-            kind: "subject" or "population". The default is "subject" if `rows` has a level's column.
-            scale: With "response", the sums are of responses, and their errors are the delta method's.
+            weights: One for each row, or a matrix with one row for each sum. The labels of a Series
+                or a dict, and the columns of a data frame, are matched with the index of `rows`.
+            kind: "subject" or "population". The default is "subject" if `rows` has a level's
+                column.
+            scale: With "response", the sums are of responses, and their errors are the delta
+                method's.
         """
-        query = Query(self._state, scale, marginal, history, level, derivative, mse=mse, corrected=corrected)
+        query = Query(
+            self._state,
+            scale,
+            marginal,
+            history,
+            level,
+            derivative,
+            mse=mse,
+            corrected=corrected,
+        )
         return contrasts.table(query, rows, weights, kind)
 
     @own_numerics()
@@ -185,40 +220,65 @@ class Fit:
     ) -> pd.DataFrame:
         """The first condition's curve less the second's: `time`, `estimate`, `se`, `lower` and `upper`.
 
-        The frame's `attrs["excludes_zero"]` lists, as (start, end), the stretches within the range of `times` where
-        the interval excludes zero. Only those of a simultaneous band hold together at the stated level.
+        The frame's `attrs["excludes_zero"]` lists, as (start, end), the stretches within the range
+        of `times` where the interval excludes zero. Only those of a simultaneous band hold together
+        at the stated level.
 
         Args:
-            first: A value for each of some covariates or levels, such as `{"dose": 2}`. The difference is averaged
-                over the fitted values of the other covariates: a named unit's own, with those in its history,
-                or else all.
+            first: A value for each of some covariates or levels, such as `{"dose": 2}`. The
+                difference is averaged over the fitted values of the other covariates: a named
+                unit's own, with those in its history, or else all.
             second: The same columns, with other values.
-            times: The default is 101 across the domain. The other options are those of `predict` and `contrast`.
+            times: The default is 101 across the domain. The other options are those of `predict`
+                and `contrast`.
         """
-        query = Query(self._state, scale, marginal, history, level, derivative, simultaneous, mse, corrected)
+        query = Query(
+            self._state,
+            scale,
+            marginal,
+            history,
+            level,
+            derivative,
+            simultaneous,
+            mse,
+            corrected,
+        )
         return differences.table(query, (first, second), times)
 
     @own_numerics()
     def test(
-        self, term: str, *, null: str = "zero", method: str = "bootstrap", replicates: int = 499, seed: int = 0
+        self,
+        term: str,
+        *,
+        null: str = "zero",
+        method: str = "bootstrap",
+        replicates: int = 499,
+        seed: int = 0,
     ) -> hypotheses.TestResult:
         """Test that a term's curve is zero, or constant. A factor's levels are taken together.
 
-        The curve is the one that `difference` shows: averaged over the fitted values of whatever the term interacts
-        with, which the result lists as `averaged_over`. So it does not depend on their reference levels.
+        The curve is the one that `difference` shows: averaged over the fitted values of whatever
+        the term interacts with, which the result lists as `averaged_over`. So it does not depend on
+        their reference levels.
 
         Args:
             term: As in the formula, or "Intercept".
             null: "zero" or "constant".
-            method: "bootstrap" refits simulated responses. "lrt" is the paper's likelihood-ratio test, which
-                needs many subjects for each B-spline.
+            method: "bootstrap" refits simulated responses. "lrt" is the paper's likelihood-ratio
+                test, which needs many subjects for each B-spline.
             replicates: The bootstrap's size.
             seed: The bootstrap's seed.
         """
         return hypotheses.run_test(self._state, term, null, method, replicates, seed)
 
     @own_numerics()
-    def covariance(self, times: Any = None, *, of: Any = None, term: str | None = None) -> pd.DataFrame:
+    def covariance(
+        self,
+        times: Any = None,
+        *,
+        of: Any = None,
+        term: str | None = None,
+    ) -> pd.DataFrame:
         """The covariance of a subject's curve between each pair of times, on the link's scale.
 
         `of` is the column of another level, and `term` picks one of a level's several curves.
@@ -226,7 +286,13 @@ class Fit:
         return components.covariance(self._state, times, of, term)
 
     @own_numerics()
-    def components(self, times: Any = None, *, of: Any = None, term: str | None = None) -> PrincipalComponents:
+    def components(
+        self,
+        times: Any = None,
+        *,
+        of: Any = None,
+        term: str | None = None,
+    ) -> PrincipalComponents:
         """The principal components of `covariance`, with their shares and each unit's scores."""
         return components.principal_components(self._state, times, of, term)
 
@@ -255,12 +321,18 @@ class Fit:
 
     @own_numerics()
     def plot_subjects(
-        self, subjects: Any = None, *, of: Any = None, level: float = 0.95, simultaneous: bool = False
+        self,
+        subjects: Any = None,
+        *,
+        of: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
     ) -> Any:
         """Draw a panel for each subject, by default the first 12, and return the matplotlib figure.
 
-        With `of`, the panels are that level's units. A nested one is a tuple of labels, from the subject inward.
-        Covariates are interpolated between a curve's rows, and averaged over the curves within the unit.
+        With `of`, the panels are that level's units. A nested one is a tuple of labels, from the
+        subject inward. Covariates are interpolated between a curve's rows, and averaged over the
+        curves within the unit.
         """
         query = Query(self._state, "response", level=level, simultaneous=simultaneous)
         return subject_plots.plot(query, subjects, of)
@@ -273,9 +345,16 @@ class Fit:
     @own_numerics()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, for `load`. The file holds the fitted rows, ids included."""
-        state, bases = self._state, (self.design.fixed_basis, self.design.random_basis)
+        state = self._state
+        bases = (self.design.fixed_basis, self.design.random_basis)
         saved = saved_fit.Saved(
-            state.schema, state.rows, bases, state.options, state.record, state.deviance(), state.falls
+            state.schema,
+            state.rows,
+            bases,
+            state.options,
+            state.record,
+            state.deviance(),
+            state.falls,
         )
         saved_fit.write(path, saved)
 
@@ -284,4 +363,6 @@ class Fit:
         return f"Fit({self._state.schema.terms.formula!r}, {sizes}, converged={self.converged})"
 
     def _repr_html_(self) -> str:
-        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(self.summary()).replace("$", "&#36;")}</pre>'
+        # A notebook takes $…$ for mathematics.
+        text = html.escape(self.summary()).replace("$", "&#36;")
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{text}</pre>'

@@ -28,16 +28,19 @@ class State:
     design: Design
     record: Mapping[str, np.ndarray]  # the estimates, as `save` writes them
     options: Mapping[str, Any]  # of `solve`, as they were given
-    falls: Mapping[str, float] | None = None  # in deviance, for each kind of noise tried; None if none was chosen
+    # In deviance, for each kind of noise tried; None if none was chosen.
+    falls: Mapping[str, float] | None = None
 
     @functools.cached_property
     def solution(self) -> Solution:
         """Built from the record, so that a loaded fit predicts identically."""
-        return from_record(self.design, self.rows.y, self.record, self.family, self.rows.offset, self.rows.trials)
+        rows = self.rows
+        return from_record(self.design, rows.y, self.record, self.family, rows.offset, rows.trials)
 
     def with_falls(self, falls: Mapping[str, float]) -> "State":
         """The same fit, with all that it has cached."""
-        vars(other := copy.copy(self))["falls"] = falls
+        other = copy.copy(self)
+        object.__setattr__(other, "falls", falls)
         return other
 
     @property
@@ -73,7 +76,10 @@ class State:
 
     @functools.cached_property
     def phases(self) -> np.ndarray:
-        """The fitted times, within the domain. `rows.time` keeps the true ones, which serial noise needs."""
+        """The fitted times, within the domain.
+
+        `rows.time` keeps the true ones, which serial noise needs.
+        """
         return _wrapped(self.rows.time, self.design.fixed_basis)
 
     @functools.cached_property
@@ -87,7 +93,8 @@ class State:
     @functools.cached_property
     def fitted_link(self) -> np.ndarray:
         rows = self.rows
-        return self.curves.at(Points(rows.time, rows.x, rows.z, self.units)).estimate + rows.offsets
+        points = Points(rows.time, rows.x, rows.z, self.units)
+        return self.curves.at(points).estimate + rows.offsets
 
     @property
     def fitted_values(self) -> np.ndarray:
@@ -101,26 +108,37 @@ class State:
     def noise_variances(self, time: np.ndarray) -> np.ndarray:
         """In a row of weight 1."""
         if self.family in COUNTS:
-            raise ValueError(f'family="{self.family}" has no noise of its own: a count\'s variance follows its mean.')
+            raise ValueError(
+                f'family="{self.family}" has no noise of its own: a count\'s variance follows its mean.',
+            )
         variances = np.asarray(noise_variances(self.design, self.solution.parameters, time))
         return variances * self.shape / (self.shape - 2) if self.family == "student" else variances
 
     @functools.cached_property
     def noise_sd(self) -> float:
         if self.family in COUNTS:
-            variances = COUNTS[self.family].variance(self.fitted_values, self.rows.totals, self.shape)
+            variances = COUNTS[self.family].variance(
+                self.fitted_values,
+                self.rows.totals,
+                self.shape,
+            )
         else:
-            variances = self.noise_variances(self.rows.time if "varying" in self.noise_model else self.rows.time[:1])
+            time = self.rows.time if "varying" in self.noise_model else self.rows.time[:1]
+            variances = self.noise_variances(time)
         return float(np.sqrt(variances.mean()))
 
     def level_variances(self, time: np.ndarray, z: np.ndarray, omega: Any = None) -> np.ndarray:
         """The variance of each level's curves, `[rows, levels]`, or its derivative if `omega` is Ω's."""
-        omega, grouping = self.solution.parameters.omega if omega is None else omega, self.grouping
+        if omega is None:
+            omega = self.solution.parameters.omega
         distinct, place = np.unique(time, return_inverse=True)
         basis = self.design.random_basis(distinct)
-        each = np.sum(basis @ omega * basis, axis=-1).T[place]
-        levels = (each[:, grouping.curves(i)] * z[:, list(columns)] ** 2 for i, columns in enumerate(grouping.z))
-        return np.column_stack([level.sum(axis=1) for level in levels])
+        of_curves = np.sum(basis @ omega * basis, axis=-1).T[place]  # b(t)'Ω b(t), [rows, curve]
+        levels = []
+        for level, columns in enumerate(self.grouping.z):
+            terms = of_curves[:, self.grouping.curves(level)] * z[:, list(columns)] ** 2
+            levels.append(terms.sum(axis=1))
+        return np.column_stack(levels)
 
     @property
     def response_name(self) -> str:
@@ -128,11 +146,15 @@ class State:
 
     def deviance(self) -> float:
         rows = self.rows
-        return float(reml_on_host(self.design, rows.y, self.solution.parameters, self.family, rows.offset, rows.trials))
+        parameters = self.solution.parameters
+        return float(
+            reml_on_host(self.design, rows.y, parameters, self.family, rows.offset, rows.trials),
+        )
 
     def times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
         """Times as numbers, and in the data's units. The default is 101 across the domain."""
-        basis, axis = self.design.fixed_basis, self.schema.time
+        basis = self.design.fixed_basis
+        axis = self.schema.time
         time = np.linspace(*basis.domain, DEFAULT_TIMES) if times is None else axis.encode_argument(times)
         require_in_domain(time, basis.domain, basis.periodic, axis)
         return time, axis.decode(time)
@@ -141,7 +163,9 @@ class State:
         """A level's place, from its column. The default is the subject's."""
         level = 0 if of is None else self.schema.roles.level(of, "of")
         if level == len(self.grouping.keys):
-            raise ValueError(f"{of!r} has no curves of its own: each cell has one row, or is a unit of another level.")
+            raise ValueError(
+                f"{of!r} has no curves of its own: each cell has one row, or is a unit of another level.",
+            )
         return level
 
     def random_terms(self, level: int) -> list[str]:
@@ -149,17 +173,23 @@ class State:
 
     def unit_index(self, level: int) -> pd.Index:
         """A level's units, by the user's columns."""
-        key, labels = self.grouping.keys[level], self.grouping.labels[level]
+        key = self.grouping.keys[level]
+        labels = list(self.grouping.labels[level])
         columns = [self.schema.level_columns[column] for column in key]
-        if len(key) == 1 and not isinstance(columns[0], list):
-            return pd.Index(list(labels), name=columns[0], tupleize_cols=False)
-        labels = labels if len(key) > 1 else tuple((label,) for label in labels)
-        flat = [(*label[0], *label[1:]) if isinstance(columns[0], list) else label for label in labels]
-        return pd.MultiIndex.from_tuples(flat, names=[name for column in columns for name in columns_of(column)])
+        is_compound = isinstance(columns[0], list)  # several columns name the subject
+        if len(key) == 1 and not is_compound:
+            return pd.Index(labels, name=columns[0], tupleize_cols=False)
+        if len(key) > 1 and is_compound:
+            labels = [(*subject, *others) for subject, *others in labels]
+        names = [name for column in columns for name in columns_of(column)]
+        return pd.MultiIndex.from_tuples(labels, names=names)
 
 
 def _wrapped(time: np.ndarray, basis: BSpline) -> np.ndarray:
-    """Times in a periodic basis's own period. Those that are whole periods apart come out exactly equal."""
+    """Times in a periodic basis's own period.
+
+    Those that are whole periods apart come out exactly equal.
+    """
     start, end = basis.domain
     if not basis.periodic or np.all((start <= time) & (time <= end)):
         return time
@@ -173,10 +203,16 @@ def _wrapped(time: np.ndarray, basis: BSpline) -> np.ndarray:
 
 
 def design_of(
-    schema: Schema, rows: Rows, bases: tuple[BSpline, BSpline], without: Sequence[int] = (), held: Sequence[int] = ()
+    schema: Schema,
+    rows: Rows,
+    bases: tuple[BSpline, BSpline],
+    without: Sequence[int] = (),
+    held: Sequence[int] = (),
 ) -> Design:
     """The model's design, or under a null one `without` some columns of x, or with some `held` constant in time."""
-    nested, names, constant = len(schema.roles.nested), schema.names("x"), {*schema.constant_columns, *held}
+    nested = len(schema.roles.nested)
+    names = schema.names("x")
+    constant = {*schema.constant_columns, *held}
     kept = [j for j in range(len(names)) if j not in without]
     return Design.from_arrays(
         rows.time,
@@ -202,5 +238,5 @@ def require_in_domain(time: np.ndarray, domain: Any, periodic: bool, axis: frame
         value, start, end = axis.decode(np.array([outside[0], *domain]))
         raise ValueError(
             f"{axis.name!r} is {value}, outside the domain from {start} to {end}. "
-            "Fit with a domain=(start, end) that holds it."
+            "Fit with a domain=(start, end) that holds it.",
         )

@@ -1,6 +1,7 @@
 import sys
 
 import pytest
+from cases import fit, visits
 
 
 @pytest.fixture(autouse=True)
@@ -9,3 +10,9 @@ def close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    """`y ~ x` on the default visits."""
+    return fit(visits())

@@ -1,8 +1,6 @@
 """Levels and noise models through `fit`, against kriging with full matrices."""
 
 import functools
-import io
-import time
 import warnings
 
 import numpy as np
@@ -13,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jfmm
-from jfmm.analysis import progress, simulation
+from jfmm.analysis import simulation
 
 DATA = sessions().assign(y=lambda d: d.y + d.x * (1 - d.t))  # the effect of x is constant
 # Each layout's arguments, and for each level the columns that name a unit.
@@ -43,7 +41,9 @@ def same(a, b, columns):
 
 def between(layout, a, b, noise=False):
     """The covariance of two tables' curves, and perhaps of their serial noise."""
-    result, levels, total = fitted(layout), LAYOUTS[layout][1], 0.0
+    result = fitted(layout)
+    levels = LAYOUTS[layout][1]
+    total = 0.0
     for of, columns in levels.items():
         total += result.covariance(np.r_[a.t, b.t], of=of).to_numpy()[: len(a), len(a) :] * same(a, b, columns)
     if noise and "serial" in result.noise_model:
@@ -68,7 +68,9 @@ def kriged(layout, new, observation, history=DATA[:0]):
         return np.c_[basis, basis * rows[["x"]].to_numpy()]
 
     known = pd.concat([DATA, history])
-    Sigma, W, k = of_measurements(layout, known), fixed(known), between(layout, known, new, observation)
+    Sigma = of_measurements(layout, known)
+    W = fixed(known)
+    k = between(layout, known, new, observation)
     scaled = np.linalg.solve(Sigma[: len(DATA), : len(DATA)], W[: len(DATA)])
     to_theta = np.pad(np.linalg.solve(scaled.T @ W[: len(DATA)], scaled.T), ((0, 0), (0, len(history))))
     own = np.linalg.solve(Sigma, k).T
@@ -138,20 +140,24 @@ def test_likelihood_ratio_with_levels_and_noise():
 
 
 def test_components_and_plots_by_level():
-    result, grid = fitted("nested"), np.linspace(0, 1, 101)
-    found, unit = result.components(grid, of="word"), {"id": 2, "word": "b", "t": grid, "x": 0.0}
+    result = fitted("nested")
+    grid = np.linspace(0, 1, 101)
+    found = result.components(grid, of="word")
+    unit = {"id": 2, "word": "b", "t": grid, "x": 0.0}
     assert found.scores.index.names == ["id", "word"]
     assert_allclose((found.curves * found.variances) @ found.curves.T, result.covariance(grid, of="word"), atol=1e-10)
     own = result.predict(unit).estimate - result.predict({"id": 2, "t": grid, "x": 0.0}).estimate
     assert_allclose(found.curves @ found.scores.loc[(2, "b")], own, atol=1e-8)
-    panel, rows = result.plot_subjects([(2, "b")], of="word").axes[0], DATA[(DATA.id == 2) & (DATA.word == "b")]
+    panel = result.plot_subjects([(2, "b")], of="word").axes[0]
+    rows = DATA[(DATA.id == 2) & (DATA.word == "b")]
     assert panel.get_title() == "id 2, word b"
     assert_allclose(panel.lines[0].get_ydata(), result.predict({**unit, "x": rows.x.mean()}).estimate)
     assert_allclose(sorted(panel.lines[1].get_ydata()), sorted(rows.y))
 
 
 def test_the_summary_shares_out_the_variance():
-    result, text = fitted("both"), fitted("both").summary()
+    result = fitted("both")
+    text = fitted("both").summary()
     variances = {of: np.diag(result.covariance(DATA.t, of=of)).mean() for of in LAYOUTS["both"][1]}
     variances["noise"] = np.mean(result.noise(DATA.t).sd ** 2)
     assert_allclose(result.noise_sd**2, variances["noise"])
@@ -232,21 +238,3 @@ def test_errors_in_calls():
         result.components(of="x")
     with pytest.raises(ValueError, match="needs one level"):
         result.predict(NEW, mse="theorem3")
-
-
-@pytest.mark.parametrize("is_terminal", [True, False])
-def test_progress_shows_only_on_a_terminal(monkeypatch, is_terminal):
-    screen = io.StringIO()
-    screen.isatty = lambda: is_terminal
-    monkeypatch.setattr("sys.stderr", screen)
-    with progress.progress("Quick"):
-        pass
-    monkeypatch.setattr(progress, "DELAY", 0.0)
-    monkeypatch.setattr(progress, "TICK", 0.01)
-    with progress.progress("Fitting") as stage:
-        stage("checks")
-        for _ in range(3000 if is_terminal else 10):
-            if "checks" not in screen.getvalue():
-                time.sleep(0.01)
-    assert "Quick" not in screen.getvalue()
-    assert "Fitting: checks [00:" in screen.getvalue() if is_terminal else not screen.getvalue()

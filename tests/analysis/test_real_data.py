@@ -30,7 +30,8 @@ def test_held_out_rows_with_levels_and_families(real_data):
 @pytest.mark.filterwarnings("ignore:The check 'outliers' failed. In 1 curve")
 @pytest.mark.parametrize("name", ["smoking.txt", "smoking.dta", "smoking.sas7bdat"])
 def test_the_files_as_distributed(real_data, name):
-    path, columns = real_data / "raw" / name, ["id", "smoker", "time", "fev1"]
+    path = real_data / "raw" / name
+    columns = ["id", "smoker", "time", "fev1"]
     if name.endswith("txt"):
         data = pd.read_csv(path, sep=r"\s+", skiprows=46, names=columns)
     else:

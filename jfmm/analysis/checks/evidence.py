@@ -7,11 +7,16 @@ import numpy as np
 from scipy import special
 
 from jfmm.analysis.families import COUNTS
+from jfmm.analysis.numerics import TINY
 from jfmm.analysis.state import State
 from jfmm.arrays import noise_variances
 
 CHANCE = 0.003  # of a false alarm from one check, so that all together stay under 2%
 CLIP = 4.0  # robust sds at which a residual is cut off, so that one outlier fails no other check
+INNER = 0.8  # the share of the residuals that gives their robust sd
+FLOOR = 1e-12  # under a size that is about 1 unless the fit is exact
+MIN_LEFT = 1e-8  # of 1 − leverage; a row that alone determines a coefficient leaves only rounding
+MIN_TAIL = 1e-16  # a cdf any nearer to 1 rounds to it
 
 
 class Verdict(NamedTuple):
@@ -41,26 +46,33 @@ class Evidence:
     """Each array has one value for each fitted row."""
 
     def __init__(self, state: State) -> None:
-        self.state, self.rows, self.family = state, state.rows, state.family
+        self.state = state
+        self.rows = state.rows
+        self.family = state.family
         self.parameters = state.solution.parameters
-        self.link, self.residual, self.leverage = state.row_fit.link, state.row_fit.residual, state.row_fit.leverage
-        # A row that alone determines a coefficient has a leverage of 1, and a residual that is only rounding.
-        self.left = np.sqrt(np.maximum(1 - self.leverage, 1e-8))
-        self.mean = state.link.mean(self.link + self.rows.offsets)  # for the binomial, of one trial
-        if self.family == "negative_binomial":  # its working residual is skewed by weights that depend on the count
-            self.residual = (self.rows.y - self.mean) / np.sqrt(self.mean + self.mean**2 / self.parameters.shape)
-        self.standardised = self.residual / self.left
+        self.subject = state.units[:, 0]
         self.time = state.phases
         if state.design.fixed_basis.periodic:  # the period's two ends are one time
             start, end = state.design.fixed_basis.domain
             self.time = np.where(self.time == end, start, self.time)
 
+        self.link = state.row_fit.link
+        self.mean = state.link.mean(self.link + self.rows.offsets)  # for the binomial, of one trial
+        self.residual = state.row_fit.residual
+        if self.family == "negative_binomial":
+            # Its working residual is skewed by weights that depend on the count.
+            variance = self.mean + self.mean**2 / self.parameters.shape
+            self.residual = (self.rows.y - self.mean) / np.sqrt(variance)
+        self.leverage = state.row_fit.leverage
+        self.left = np.sqrt(np.maximum(1 - self.leverage, MIN_LEFT))
+        self.standardised = self.residual / self.left
+
     @functools.cached_property
     def curve(self) -> np.ndarray:
         """The innermost curve, as a number that is unique to it."""
-        curve = self.state.units[:, 0]
+        curve = self.subject
         for unit in self.state.units.T[1:]:
-            curve = np.unique(curve * (unit.max() + 1) + unit, return_inverse=True)[1]
+            _, curve = np.unique(curve * (unit.max() + 1) + unit, return_inverse=True)
         return curve
 
     @functools.cached_property
@@ -70,9 +82,9 @@ class Evidence:
 
     @functools.cached_property
     def scale(self) -> float:
-        """The standardised residuals' sd, from their inner four fifths. One gross outlier makes it far less than 1."""
-        found = np.quantile(np.abs(self.standardised), 0.8) / special.ndtri(0.9)
-        return max(float(found), 1.0 if self.family in COUNTS else 1e-12)
+        """The standardised residuals' robust sd. One gross outlier makes it far less than 1."""
+        found = np.quantile(np.abs(self.standardised), INNER) / special.ndtri((1 + INNER) / 2)
+        return max(float(found), 1.0 if self.family in COUNTS else FLOOR)
 
     @functools.cached_property
     def clipped(self) -> np.ndarray:
@@ -80,31 +92,47 @@ class Evidence:
 
     @property
     def held_out(self) -> np.ndarray:
-        """The link that the other rows predict, which unlike the fitted one does not lean towards the row's noise."""
-        lean = self.state.row_fit.residual * self.leverage / self.left**2 / np.sqrt(self.information)
-        return self.link + self.rows.offsets - lean
+        """The link that the other rows predict.
+
+        The fitted one leans to the row by r h / (1 − h).
+        """
+        lean = self.state.row_fit.residual * self.leverage / self.left**2
+        return self.link + self.rows.offsets - lean / np.sqrt(self.information)
 
     @functools.cached_property
     def information(self) -> np.ndarray:
         """The precision with which a row measures its link, as the fit takes it."""
-        mean, shape = self.mean, self.state.shape
+        mean = self.mean
+        shape = self.state.shape
         if self.family == "binomial":
-            return np.maximum(self.rows.totals * mean * (1 - mean), 1e-12)
+            return np.maximum(self.rows.totals * mean * (1 - mean), FLOOR)
+        if self.family == "poisson":
+            return mean
         if self.family in COUNTS:
-            return mean if self.family == "poisson" else (self.rows.y + shape) * shape * mean / (shape + mean) ** 2
-        precision = self.rows.weights / noise_variances(self.state.design, self.parameters, self.rows.time)
+            return (self.rows.y + shape) * shape * mean / (shape + mean) ** 2
+        variance = noise_variances(self.state.design, self.parameters, self.rows.time)
+        precision = self.rows.weights / variance
         return precision * (shape + 1) / (shape + 3) if self.family == "student" else precision
 
     def quantile_residuals(self, uniform: np.ndarray | float) -> np.ndarray:
-        """About standard normal under the model. `uniform` places a count within its step of the distribution."""
-        y, mean, shape = self.rows.y, self.mean, self.parameters.shape
+        """About standard normal under the model.
+
+        `uniform` places a count within its step of the cdf.
+        """
+        y = self.rows.y
+        shape = self.parameters.shape
         if self.family == "gaussian":
             return self.standardised
         if self.family == "student":
-            t = (y - mean) * np.sqrt(self.rows.weights / self.parameters.noise_variance) / self.left
-            return -np.sign(t) * special.ndtri(np.maximum(special.stdtr(shape, -np.abs(t)), 1e-300))
-        at, below = (COUNTS[self.family].cdf(k, mean, self.rows.totals, shape) for k in (y, np.maximum(y - 1, 0)))
-        return special.ndtri(np.clip(uniform * at + (1 - uniform) * below * (y > 0), 1e-16, 1 - 1e-16)) / self.left
+            precision = self.rows.weights / self.parameters.noise_variance
+            t = (y - self.mean) * np.sqrt(precision) / self.left
+            tail = np.maximum(special.stdtr(shape, -np.abs(t)), TINY)
+            return -np.sign(t) * special.ndtri(tail)
+        cdf = COUNTS[self.family].cdf
+        at = cdf(y, self.mean, self.rows.totals, shape)
+        below = np.where(y > 0, cdf(np.maximum(y - 1, 0), self.mean, self.rows.totals, shape), 0.0)
+        chance = uniform * at + (1 - uniform) * below
+        return special.ndtri(np.clip(chance, MIN_TAIL, 1 - MIN_TAIL)) / self.left
 
     def when(self, time: float) -> str:
         """A time in the user's units."""

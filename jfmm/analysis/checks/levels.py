@@ -1,90 +1,139 @@
 """Several curves under one id.
 
-Each way to split the curves into pieces is tried. If the pieces are curves of their own, a residual resembles the next
-in its piece, and not the next in time. Replicate measurements resemble neither, and serial noise resembles both.
+Each way to split the curves into pieces is tried. If the pieces are curves of their own, a residual
+resembles the next in its piece, and not the next in time. Replicate measurements resemble neither,
+and serial noise resembles both.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jfmm.analysis.checks.evidence import Evidence, Verdict, limit, starts
+from jfmm.analysis.numerics import TINY
 from jfmm.reading import columns_of
 
 ALIKE = 0.1  # the correlation within pieces, below which they hold too little variance to matter
+# A column says more than the rows' order does, so a later split must score this much higher.
+CLEARLY = 1.1
+
+
+class Split(NamedTuple):
+    """Of the rows in `Evidence.order`."""
+
+    piece: np.ndarray
+    residual: np.ndarray
+    column: Any = None  # whose values are the pieces
 
 
 def levels(evidence: Evidence) -> Verdict:
-    schema, order = evidence.state.schema, evidence.order
-    curve = evidence.curve[order]
-    moment = np.cumsum(starts(curve, evidence.time[order])) - 1  # rows tied in time share one
-    splits, best, cause = list(_splits(evidence, curve, moment)), 0.0, None
-    for column, piece, residual in splits:
-        # A column says more than the order of the rows does, so a later split must be clearly better.
-        if (score := _score(curve, moment, piece, residual)) > max(limit(len(splits)), 1.1 * best):
-            best, cause = score, column
+    schema = evidence.state.schema
+    curve = evidence.curve[evidence.order]
+    # Rows tied in time share one.
+    moment = np.cumsum(starts(curve, evidence.time[evidence.order])) - 1
+    splits = [
+        *_by_columns(evidence, curve),
+        *_by_sweeps(evidence, curve),
+        *_by_ties(evidence, moment),
+    ]
+    best, cause = 0.0, None
+    for split in splits:
+        score = _score(curve, moment, split)
+        if score > max(limit(len(splits)), CLEARLY * best):
+            best = score
+            cause = split.column
     if not best:
         return Verdict(True, "No id shows more than one curve.")
-    unit, ids = ":".join(schema.roles.level_names), columns_of(schema.subject)
+
+    unit = ":".join(schema.roles.level_names)
+    ids = columns_of(schema.subject)
     if cause is None:
         return Verdict(
             False,
             f"The rows of one {unit!r} pass through {schema.time.name!r} more than once, on separate curves.",
-            "Add the column that tells the curves apart: to nested= for trials or days, to crossed= for items that "
-            f"all subjects share, or as subject=[{', '.join(map(repr, ids))}, ...] if two subjects share an id.",
+            "Add the column that tells the curves apart: to nested= for trials or days, to crossed= "
+            f"for items that all subjects share, or as subject=[{', '.join(map(repr, ids))}, ...] "
+            "if two subjects share an id.",
         )
     return Verdict(
         False,
         f"The rows of one {unit!r} follow a separate curve for each value of {cause!r}.",
-        f"If those are different subjects who share an id, pass subject={[*ids, cause]}. If not, add {cause!r}, or "
-        "the column that numbers the trials, to nested=.",
+        f"If those are different subjects who share an id, pass subject={[*ids, cause]}. "
+        f"If not, add {cause!r}, or the column that numbers the trials, to nested=.",
     )
 
 
-def _splits(evidence: Evidence, curve: np.ndarray, moment: np.ndarray) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
-    """The column behind each split if there is one, and the sorted rows' pieces and residuals."""
-    schema, order, residual = evidence.state.schema, evidence.order, evidence.clipped[evidence.order]
+def _by_columns(evidence: Evidence, curve: np.ndarray) -> Iterator[Split]:
+    """Each covariate that changes within a curve."""
+    schema = evidence.state.schema
     for name in schema.terms.columns_of(schema.terms.fixed):
-        piece = pd.factorize(schema.table[name])[0][order]
-        if np.any((piece[1:] != piece[:-1]) & (curve[1:] == curve[:-1])):
-            yield name, piece, residual
+        piece = pd.factorize(schema.table[name])[0][evidence.order]
+        if _changes(curve, piece).any():
+            yield Split(piece, evidence.clipped[evidence.order], name)
 
-    # Sweeps, in the order of the file: a new one begins where time turns back.
+
+def _by_sweeps(evidence: Evidence, curve: np.ndarray) -> Iterator[Split]:
+    """A new sweep begins where time turns back in the order of the file, or with a new period."""
+    order = evidence.order
+    residual = evidence.clipped[order]
     in_file = np.argsort(evidence.curve, kind="stable")
-    step = np.diff(evidence.time[in_file]) * (curve[1:] == curve[:-1])
-    if (turns := min(step < 0, step > 0, key=np.sum)).any():
+    step = np.where(curve[1:] == curve[:-1], np.diff(evidence.time[in_file]), 0.0)
+    turns = min(step < 0, step > 0, key=np.sum)  # a file may run backwards
+    if turns.any():
         sweep = np.empty_like(order)
         sweep[in_file] = np.cumsum(np.append(0, turns))
-        yield None, sweep[order], residual
-    if evidence.state.design.fixed_basis.periodic:
-        period = np.ptp(evidence.state.design.fixed_basis.domain)
-        yield None, np.round((evidence.rows.time - evidence.time) / period)[order], residual
+        yield Split(sweep[order], residual)
+    basis = evidence.state.design.fixed_basis
+    if basis.periodic:
+        period = np.round((evidence.rows.time - evidence.time) / np.ptp(basis.domain))
+        yield Split(period[order], residual)
 
+
+def _by_ties(evidence: Evidence, moment: np.ndarray) -> Iterator[Split]:
+    """Rows at one time are told apart by their place in the file, or by their rank."""
     sizes = np.bincount(moment)
-    if sizes.max() > 1:
-        place = np.arange(len(order)) - (np.cumsum(sizes) - sizes)[moment]
-        yield None, place, residual  # a file sorted by time, and then by trial
-        if evidence.family in ("gaussian", "student"):  # the ranks of counts depend on their mean
-            # In shuffled rows, the curves keep their ranks and distances from one time to the next.
-            centred = residual - (np.bincount(moment, residual) / sizes)[moment]
-            ranked, kind = centred[np.lexsort((centred, moment))], pd.factorize(sizes[moment] * len(order) + place)[0]
-            yield None, place, ranked - (np.bincount(kind, ranked) / np.bincount(kind))[kind]
+    if sizes.max() == 1:
+        return
+    residual = evidence.clipped[evidence.order]
+    place = np.arange(len(moment)) - (np.cumsum(sizes) - sizes)[moment]
+    yield Split(place, residual)  # a file sorted by time, and then by trial
+    if evidence.family in ("gaussian", "student"):  # the ranks of counts depend on their mean
+        # In shuffled rows, the curves keep their ranks and distances from one time to the next.
+        centred = _centred(residual, moment)
+        ranked = centred[np.lexsort((centred, moment))]
+        rank_among_so_many = pd.factorize(sizes[moment] * len(moment) + place)[0]
+        yield Split(place, _centred(ranked, rank_among_so_many))
 
 
-def _score(curve: np.ndarray, moment: np.ndarray, piece: np.ndarray, residual: np.ndarray) -> float:
-    """The z-score of the likeness of neighbours in a piece, or 0 if it is small or neighbours in time explain it."""
+def _score(curve: np.ndarray, moment: np.ndarray, split: Split) -> float:
+    """The z-score of the likeness of neighbours in a piece.
+
+    It is 0 if that likeness is small, or if neighbours in time from two pieces have half as much.
+    """
+    piece, residual, _ = split
     by_piece = np.lexsort((piece, curve))
     joined = ~starts(curve[by_piece], piece[by_piece])[1:]
-    first, second = by_piece[:-1][joined], by_piece[1:][joined]
-    across = np.flatnonzero((curve[1:] == curve[:-1]) & (piece[1:] != piece[:-1]))
+    first = by_piece[:-1][joined]
+    second = by_piece[1:][joined]
     within = _correlation(residual[first], residual[second])
-    if within < max(ALIKE, 2 * _correlation(residual[across], residual[across + 1])):
+    before_change = np.flatnonzero(_changes(curve, piece))
+    across = _correlation(residual[before_change], residual[before_change + 1])
+    if within < max(ALIKE, 2 * across):
         return 0.0
     products = np.bincount(moment[first], residual[first] * residual[second])
     return products.sum() / np.linalg.norm(products)
 
 
+def _changes(curve: np.ndarray, piece: np.ndarray) -> np.ndarray:
+    """Whether the next row is in another piece of the same curve."""
+    return (curve[1:] == curve[:-1]) & (piece[1:] != piece[:-1])
+
+
+def _centred(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return values - (np.bincount(group, values) / np.bincount(group))[group]
+
+
 def _correlation(a: np.ndarray, b: np.ndarray) -> float:
-    return a @ b / max(np.sqrt((a @ a) * (b @ b)), 1e-300)
+    return a @ b / max(np.sqrt((a @ a) * (b @ b)), TINY)

@@ -21,10 +21,12 @@ from jfmm.reading import Rows, columns_of, frames
 Condition = Mapping[Any, Any]
 Conditions = tuple[Condition, Condition]
 
-SEARCH = 200  # steps in which the ends of the stretches are looked for, in each period if the curves repeat
+# Steps in which the ends of the stretches are looked for, in each period if the curves repeat.
+SEARCH = 200
 MAX_PERIODS = 50  # past these, the search would be the call's main cost
 CHUNK = 512  # times at once; their weights are a dense matrix
-# Of a column's largest value. Averages that differ by less are equal, and so are slopes, which have fewer digits.
+# Of a column's largest value. Averages that differ by less are equal, and so are slopes, which have
+# fewer digits.
 SAME_VALUE, SAME_SLOPE = 1e-14, 1e-8
 
 
@@ -130,28 +132,40 @@ def _require_comparable(query: Query, conditions: Conditions) -> None:
     schema = query.state.schema
     choices = [*covariates(schema), *schema.roles.label_columns, *_offset_column(query.state)]
     for condition in conditions:
-        if not isinstance(condition, Mapping) or any(map(pd.api.types.is_list_like, condition.values())):
-            raise TypeError(f"A condition is a dict with one value for each column that it names, not {condition!r}.")
+        if not isinstance(condition, Mapping) or any(
+            map(pd.api.types.is_list_like, condition.values()),
+        ):
+            raise TypeError(
+                f"A condition is a dict with one value for each column that it names, not {condition!r}.",
+            )
         for name, value in condition.items():
             if name not in choices:
                 raise ValueError(
                     f"A condition names {name!r}, which is no covariate or level of the model. "
-                    f"{frames.suggest(name, choices)}"
+                    f"{frames.suggest(name, choices)}",
                 )
             if frames.as_series([value], name).isna().any():
                 raise ValueError(f"A condition's value for {name!r} is missing. Give one.")
     first, second = conditions
     if set(first) != set(second) or not first:
-        raise ValueError(f"Both conditions must name the same columns, but name {[list(first), list(second)]}.")
+        raise ValueError(
+            f"Both conditions must name the same columns, but name {[list(first), list(second)]}.",
+        )
     unnamed = [name for name in covariates(schema) if name not in first]
     if query.link is not IDENTITY and unnamed:
         raise ValueError(
             f"On the response's scale, the difference depends on {unnamed} too. Give them a value in both "
-            'conditions, or pass scale="link".'
+            'conditions, or pass scale="link".',
         )
 
 
-def _one_row(query: Query, condition: Condition, table: pd.DataFrame, time: float, parts: str) -> Rows:
+def _one_row(
+    query: Query,
+    condition: Condition,
+    table: pd.DataFrame,
+    time: float,
+    parts: str,
+) -> Rows:
     """A row under the condition, for its labels and its offset."""
     state = query.state
     axis = state.schema.time
@@ -165,7 +179,8 @@ def _one_row(query: Query, condition: Condition, table: pd.DataFrame, time: floa
 def _covariates_under(state: State, condition: Condition, visits: Visits | None) -> pd.DataFrame:
     """The rows that a condition is averaged over, with its own values in the columns that it names.
 
-    They are the rows of the unit that it names, in the fit and in the history, or else all the fitted rows.
+    They are the rows of the unit that it names, in the fit and in the history, or else all the
+    fitted rows.
     """
     table = state.schema.table[covariates(state.schema)]
     labels = state.rows.labels

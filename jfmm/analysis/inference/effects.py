@@ -1,7 +1,8 @@
 """A term's effect, averaged over what it interacts with.
 
-In `y ~ g * k`, the coefficient of k is its effect in g's reference level alone. `Fit.difference` shows
-β_k + A β_gk, where A holds each level's share of the fitted rows, and that is what a test looks at.
+In `y ~ g * k`, the coefficient of k is its effect in g's reference level alone. `Fit.difference`
+shows β_k + A β_gk, where A holds each level's share of the fitted rows, and that is what a test
+looks at.
 """
 
 from typing import Any, NamedTuple
@@ -43,7 +44,7 @@ def effect_of(state: State, name: str) -> Effect:
     if columns[0] in constant and not constant.issuperset(higher):
         warn(
             f"{name!r} is constant in time and its interaction with {partners} is not, so the test is of its "
-            "effect at their reference level, or at zero. Put both in constant=, or neither, to test the average."
+            "effect at their reference level, or at zero. Put both in constant=, or neither, to test the average.",
         )
         return Effect(columns, weights)
     places = [schema.term_columns[term].index(j) for j in columns]
@@ -52,7 +53,10 @@ def effect_of(state: State, name: str) -> Effect:
 
 
 def _interactions(schema: Schema, term: Any) -> list[Any]:
-    """The terms that are this one times factors in other columns. The intercept is tested as it stands."""
+    """The terms that are this one times factors in other columns.
+
+    The intercept is tested as it stands.
+    """
     terms = schema.terms
     own = set(terms.aliases([term]))
     own_names = set(terms.columns_of([term]))

@@ -37,10 +37,12 @@ class TestResult:
     """The result of `Fit.test`.
 
     Attributes:
-        statistic: For the bootstrap, the curves' mean squared z-score over time. Else twice the log ratio.
+        statistic: For the bootstrap, the curves' mean squared z-score over time. Else twice the log
+            ratio.
         p_value: The chance of so large a statistic, were the null true.
         degrees_of_freedom: Of the likelihood-ratio test's chi-square, and None for the bootstrap.
-        averaged_over: The columns that the term interacts with. Its effect is averaged over their fitted rows.
+        averaged_over: The columns that the term interacts with. Its effect is averaged over their
+            fitted rows.
     """
 
     statistic: float
@@ -49,14 +51,27 @@ class TestResult:
     averaged_over: tuple[Any, ...] = ()
 
 
-def run_test(state: State, term: str, null: str, method: str, replicates: int, seed: int) -> TestResult:
+def run_test(
+    state: State,
+    term: str,
+    null: str,
+    method: str,
+    replicates: int,
+    seed: int,
+) -> TestResult:
     if null not in ("zero", "constant") or method not in ("bootstrap", "lrt"):
-        raise ValueError(f'null is "zero" or "constant", and method "bootstrap" or "lrt"; got {null!r} and {method!r}.')
+        raise ValueError(
+            f'null is "zero" or "constant", and method "bootstrap" or "lrt"; got {null!r} and {method!r}.',
+        )
     effect = effect_of(state, term)
     if null == "constant" and effect.columns[0] in state.schema.constant_columns:
-        raise ValueError(f"{term!r} is constant by the model. Take it out of constant= to test that.")
+        raise ValueError(
+            f"{term!r} is constant by the model. Take it out of constant= to test that.",
+        )
     if state.options["covariance"] == saved_fit.UNSAVED:
-        raise ValueError("A test refits the model, and a file cannot hold a Covariance of your own. Fit again.")
+        raise ValueError(
+            "A test refits the model, and a file cannot hold a Covariance of your own. Fit again.",
+        )
     if method == "lrt":
         return _likelihood_ratio(state, effect, null)
     return _bootstrap(state, effect, null, replicates, seed)
@@ -65,10 +80,13 @@ def run_test(state: State, term: str, null: str, method: str, replicates: int, s
 def _bootstrap(state: State, effect: Effect, null: str, replicates: int, seed: int) -> TestResult:
     """Refit responses drawn from the fitted model, with the null imposed on its mean.
 
-    The variances are the full fit's. Those of a null fit would grow with the effect, and cost power.
+    The variances are the full fit's. Those of a null fit would grow with the effect, and cost
+    power.
     """
     if not isinstance(replicates, int | np.integer) or replicates < MIN_REPLICATES:
-        raise ValueError(f"replicates must be an integer of at least {MIN_REPLICATES}, not {replicates!r}.")
+        raise ValueError(
+            f"replicates must be an integer of at least {MIN_REPLICATES}, not {replicates!r}.",
+        )
     design = state.design
     grid = np.quantile(state.phases, (np.arange(TIMES) + 0.5) / TIMES)
     targets = _departures(state, effect, null, grid)
@@ -87,15 +105,17 @@ def _bootstrap(state: State, effect: Effect, null: str, replicates: int, seed: i
             extreme += int(np.sum(~is_smaller))  # NaN counts against rejecting
             failed += int(np.sum(~np.asarray(refits.converged)))
     if failed:
-        warn(f"{failed} of {replicates} bootstrap fits did not converge, so the p-value is uncertain.")
+        warn(
+            f"{failed} of {replicates} bootstrap fits did not converge, so the p-value is uncertain.",
+        )
     return TestResult(observed, (1 + extreme) / (1 + replicates), None, effect.averaged_over)
 
 
 def _departures(state: State, effect: Effect, null: str, grid: np.ndarray) -> Targets:
     """The quantities that are zero under the null.
 
-    Each level, the reference included, is set against the levels' mean. Its shape is what is left after the mean
-    over time, and is known far better than its height, so "zero" looks at both.
+    Each level, the reference included, is set against the levels' mean. Its shape is what is left
+    after the mean over time, and is known far better than its height, so "zero" looks at both.
     """
     count = len(effect.columns)
     levels = np.eye(count + 1, count) - 1 / (count + 1)
@@ -104,13 +124,17 @@ def _departures(state: State, effect: Effect, null: str, grid: np.ndarray) -> Ta
     over_time = shape if null == "constant" else np.vstack([shape, height])
     points = Points.of_coefficients(grid, effect.weights)
     targets = state.curves.targets(points).combined(np.kron(levels, over_time))
-    return dataclasses.replace(targets, has_population=False)  # no interval is taken, so skip Student's t
+    # No interval is taken, so skip Student's t.
+    return dataclasses.replace(targets, has_population=False)
 
 
 def _statistic(design: Design, solution: Solution, targets: Targets) -> np.ndarray:
     """The targets' mean squared z-score."""
     found = predict_on_host(design, solution, targets, PredictOptions("second_order", True))
-    return np.mean(np.asarray(found.estimate) ** 2 / np.maximum(np.asarray(found.mse), TINY), axis=-1)
+    return np.mean(
+        np.asarray(found.estimate) ** 2 / np.maximum(np.asarray(found.mse), TINY),
+        axis=-1,
+    )
 
 
 def _null_mean(state: State, effect: Effect, null: str, grid: np.ndarray) -> np.ndarray:
@@ -120,7 +144,8 @@ def _null_mean(state: State, effect: Effect, null: str, grid: np.ndarray) -> np.
     removed = basis(state.rows.time) @ theta.T
     if null == "constant":
         removed = removed - (basis(grid) @ theta.T).mean(axis=0)
-    # The intercept's curve keeps what the term adds to the average row, unless it is itself under test.
+    # The intercept's curve keeps what the term adds to the average row, unless it is itself under
+    # test.
     centred = state.rows.x[:, effect.columns] - inner(state.design).columns.origin[effect.columns]
     return simulation.fixed_part(state) - np.sum(centred * removed, axis=1)
 
@@ -141,7 +166,13 @@ def _refit(state: State, y: np.ndarray) -> Solution:
     )
 
 
-def _options(state: State, covariance: Any, method: str, optimizer: Any = None, max_steps: Any = None) -> SolveOptions:
+def _options(
+    state: State,
+    covariance: Any,
+    method: str,
+    optimizer: Any = None,
+    max_steps: Any = None,
+) -> SolveOptions:
     """A refit has the fit's kinds of noise and its estimator, which for an old file is that of its release."""
     noise = state.noise_model or "white"
     options = checked_options(covariance, method, optimizer, max_steps, noise, state.family)
@@ -154,11 +185,21 @@ def _likelihood_ratio(state: State, effect: Effect, null: str) -> TestResult:
     rows = state.rows
     without = effect.columns if null == "zero" else []
     if not inner(design).full_rank:
-        raise ValueError('method="lrt" needs data that determine every coefficient. Fit with a smaller fixed_size.')
+        raise ValueError(
+            'method="lrt" needs data that determine every coefficient. Fit with a smaller fixed_size.',
+        )
     if len(without) == rows.x.shape[1]:
-        raise ValueError('method="lrt" needs a term besides the one under test. Use method="bootstrap".')
+        raise ValueError(
+            'method="lrt" needs a term besides the one under test. Use method="bootstrap".',
+        )
     bases = (design.fixed_basis, design.random_basis)
-    reduced = design_of(state.schema, rows._replace(x=effect.recoded(rows.x)), bases, without, effect.columns)
+    reduced = design_of(
+        state.schema,
+        rows._replace(x=effect.recoded(rows.x)),
+        bases,
+        without,
+        effect.columns,
+    )
     covariance = chosen_covariance(state.options["covariance"], state.options["method"])
     options = _options(state, covariance, "reml")._replace(method="likelihood")
 

@@ -36,7 +36,8 @@ def grid(curves: Curves, points: Points, profiles: Profiles | None) -> np.ndarra
     time = np.interp(places, np.linspace(0, 1, len(breaks)), breaks)
     if profiles is None or not profiles.holds_time:
         return time
-    if fixed.periodic:  # such a term does not repeat, so the band covers each period that was asked for
+    # Such a term does not repeat, so the band covers each period that was asked for.
+    if fixed.periodic:
         start, end = fixed.domain
         periods = np.where(points.time == end, 0, (points.time - start) // (end - start))
         time = np.add.outer(np.unique(periods) * (end - start), time).ravel()
@@ -49,7 +50,12 @@ def _lengths(curves: Curves, points: Points, profiles: Profiles | None) -> np.nd
     keys = [points.x if profiles is None else points.profile]
     if points.units is not None:
         keys += [points.z, points.units] if profiles is None else [points.units]
-    _, first, curve = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
+    _, first, curve = np.unique(
+        np.column_stack(keys),
+        axis=0,
+        return_index=True,
+        return_inverse=True,
+    )
 
     lengths = []
     for chunk in curves.chunks(len(first), len(time)):
@@ -68,8 +74,9 @@ def _lengths(curves: Curves, points: Points, profiles: Profiles | None) -> np.nd
 def path_lengths(mse: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The length of the path that each curve, standardised, traces on the unit sphere.
 
-    `mse` is `[curve, time]`, and `steps` holds that of the change from each time to the next. For standard errors
-    a and b, the squared chord is (step − (a − b)²) / ab, and the arc is 2 arcsin(chord / 2).
+    `mse` is `[curve, time]`, and `steps` holds that of the change from each time to the next. For
+    standard errors a and b, the squared chord is (step − (a − b)²) / ab, and the arc is 2
+    arcsin(chord / 2).
     """
     se = np.sqrt(mse)
     se = np.where(se <= NO_ERROR * se.max(axis=1, keepdims=True), 0.0, se)
@@ -82,12 +89,14 @@ def path_lengths(mse: np.ndarray, steps: np.ndarray) -> np.ndarray:
 def tube_quantile(level: float, length: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     """c, at which the bound on P(max |T| > c) is 1 − level.
 
-    The bound is 2 P(T > c) + length / π · (1 + c²/ν)^(−ν/2), for Student's T on ν degrees of freedom.
+    The bound is 2 P(T > c) + length / π · (1 + c²/ν)^(−ν/2), for Student's T on ν degrees of
+    freedom.
     """
     low = np.log(two_sided(level, degrees))
     high = low + LOG_RANGE
     is_normal = np.isinf(degrees)
-    # The formula takes one variance estimate for the whole curve, but each time has its own, and λ is
+    # The formula takes one variance estimate for the whole curve, but each time has its own, and λ
+    # is
     # estimated too. In simulations, halving the degrees of freedom makes up for that.
     nu = np.where(is_normal, 1.0, np.maximum(degrees / 2, 1.0))
     for _ in range(BISECTIONS):

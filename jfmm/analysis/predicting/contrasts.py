@@ -31,7 +31,7 @@ def table(query: Query, data: Any, weights: Any, kind: str | None) -> pd.DataFra
     index = rows.table_index
     if matrix.ndim != 2 or matrix.shape[1] != len(index) or not np.isfinite(matrix).all():
         raise ValueError(
-            f"weights needs a finite number for each of {len(index)} rows, but has shape {np.shape(matrix)}."
+            f"weights needs a finite number for each of {len(index)} rows, but has shape {np.shape(matrix)}.",
         )
     for i, own in enumerate(labels):
         if own is not None:
@@ -39,7 +39,12 @@ def table(query: Query, data: Any, weights: Any, kind: str | None) -> pd.DataFra
 
     points, known = locate(state, rows, kind, read_history(state, query.history))
     points, _ = follow_time(query, points, data, rows)
-    sums, _ = Scale.at(query, points).sums(query.curves(known), points, rows.offsets, matrix[:, rows.complete])
+    sums, _ = Scale.at(query, points).sums(
+        query.curves(known),
+        points,
+        rows.offsets,
+        matrix[:, rows.complete],
+    )
     result = sums.frame(two_sided(query.level, sums.degrees))
     result.loc[matrix[:, ~rows.complete].any(axis=1)] = np.nan
     return result.set_axis(weights.index) if isinstance(weights, pd.DataFrame) else result
@@ -71,7 +76,10 @@ def _places(labels: pd.Index, index: pd.Index, data: Any) -> np.ndarray:
     """Where each row's weight is, among weights with these labels."""
     in_order = np.arange(len(index))
     if isinstance(data, Mapping):  # a dict of a frame's columns has that frame's labels
-        index = next((each.index for each in data.values() if np.size(each) > 1 and _is_labelled(each)), index)
+        index = next(
+            (each.index for each in data.values() if np.size(each) > 1 and _is_labelled(each)),
+            index,
+        )
     if labels.equals(index):
         return in_order
     are_the_same = labels.is_unique and index.is_unique and labels.isin(index).all()
@@ -80,19 +88,19 @@ def _places(labels: pd.Index, index: pd.Index, data: Any) -> np.ndarray:
             return in_order
         raise ValueError(
             "The weights are labelled 0, 1, … and the rows have those labels in another order. Pass "
-            "weights.to_numpy() to match them by position, or put them in the rows' order."
+            "weights.to_numpy() to match them by position, or put them in the rows' order.",
         )
     if are_the_same:
         return labels.get_indexer(index)
     if _only_counts(index):
         warn(
             f"The weights have labels such as {labels[0]!r} and the rows have none, so they are matched by "
-            "position. Give the rows that index, or pass the weights as a list."
+            "position. Give the rows that index, or pass the weights as a list.",
         )
         return in_order
     raise ValueError(
         f"The weights' labels {labels[:6].tolist()} do not match the rows' {index[:6].tolist()} one to one. "
-        "Label each weight with its row, or pass them as a list in the rows' order."
+        "Label each weight with its row, or pass them as a list in the rows' order.",
     )
 
 

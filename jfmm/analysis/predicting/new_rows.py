@@ -26,7 +26,14 @@ class Visits(NamedTuple):
     covariates: pd.DataFrame
 
 
-def read(state: State, data: Any, what: str, parts: str, roles: Collection[str], weights: Any = None) -> Rows:
+def read(
+    state: State,
+    data: Any,
+    what: str,
+    parts: str,
+    roles: Collection[str],
+    weights: Any = None,
+) -> Rows:
     """`roles` are those of the weights, the offset and the trials that matter to the call."""
     schema = state.schema
     present = frames.column_names(data, what)
@@ -35,11 +42,15 @@ def read(state: State, data: Any, what: str, parts: str, roles: Collection[str],
     if weights is not None:
         given["weights"] = weights
     elif "weights" in given and given["weights"] not in present:
-        warn(f"The fit has weights, but {what} has no column of them, so its rows get a weight of 1.")
+        warn(
+            f"The fit has weights, but {what} has no column of them, so its rows get a weight of 1.",
+        )
         del given["weights"]
     for role, hint in HINTS.items():
         if isinstance(given.get(role), str) and given[role] not in present:
-            raise ValueError(f"The fit has {role}=, so {what} needs a column {given[role]!r}. {hint}")
+            raise ValueError(
+                f"The fit has {role}=, so {what} needs a column {given[role]!r}. {hint}",
+            )
     rows = schema.read(data, what, parts, given)
     basis = state.design.fixed_basis
     require_in_domain(rows.time, basis.domain, basis.periodic, schema.time)
@@ -51,7 +62,8 @@ def covariates_in(state: State, data: Any, rows: Rows, parts: str) -> pd.DataFra
     table = frames.select(data, covariates(state.schema, parts))
     if not len(table.columns):
         return pd.DataFrame(index=pd.RangeIndex(len(rows.time)))
-    return table.iloc[np.flatnonzero(rows.complete) % len(table)]  # a dict's one value serves every row
+    # A dict's one value serves every row.
+    return table.iloc[np.flatnonzero(rows.complete) % len(table)]
 
 
 def read_history(state: State, history: Any) -> Visits | None:
@@ -76,7 +88,10 @@ def locate(state: State, rows: Rows, kind: str, visits: Visits | None) -> tuple[
 
 
 def _history(state: State, rows: Rows, visits: Rows) -> Any:
-    """The history's rows and the fit's that bear on the targets. A crossed level ties every row to them."""
+    """The history's rows and the fit's that bear on the targets.
+
+    A crossed level ties every row to them.
+    """
     _warn_of_unused(state, rows, visits)
     old = state.rows
     new = visits
@@ -89,14 +104,19 @@ def _history(state: State, rows: Rows, visits: Rows) -> Any:
     seen = set(zip(old.time, old.y, *old.labels))
     repeats = sum(row in seen for row in zip(new.time, new.y, *new.labels))
     if repeats:
-        warn(f"{repeats} rows of history repeat fitted rows, and count twice. Pass only the new ones.")
+        warn(
+            f"{repeats} rows of history repeat fitted rows, and count twice. Pass only the new ones.",
+        )
     both = old.then(new)
     columns = (both.time, both.x, both.z, both.weights)
     return inner(state.design).history(both.labels, columns, both.y, both.offset, both.trials)
 
 
 def _warn_of_unused(state: State, rows: Rows, visits: Rows) -> None:
-    """A history may hold other subjects too. It is a mistake if it holds only those, or if an id is miswritten."""
+    """A history may hold other subjects too.
+
+    It is a mistake if it holds only those, or if an id is miswritten.
+    """
     roles = state.schema.roles
     if not len(visits.time) or not len(rows.time):
         return
@@ -109,14 +129,14 @@ def _warn_of_unused(state: State, rows: Rows, visits: Rows) -> None:
             if _as_text(label) in by_text:
                 warn(
                     f"The history's {name!r} is {label!r}, which is not {by_text[_as_text(label)]!r}, so those "
-                    "rows are not used for that unit. Give the ids the same type and spelling."
+                    "rows are not used for that unit. Give the ids the same type and spelling.",
                 )
                 return
     shared = [0, *range(1 + len(roles.nested), len(asked))]  # the subject and the crossed levels
     if all(asked[level].isdisjoint(visits.labels[level]) for level in shared):
         warn(
             f"No row of the history belongs to a unit that is predicted: its {roles.level_names[0]!r} has "
-            f"ids such as {visits.subject[0]!r}. Check the ids, or leave out history=."
+            f"ids such as {visits.subject[0]!r}. Check the ids, or leave out history=.",
         )
 
 
@@ -146,5 +166,5 @@ def _warn_of_unseen(state: State, grouping: Grouping, rows: Rows, units: np.ndar
             get = "the population curve and a subject's spread"
         warn(
             f"{len(set(units[own, level]))} {noun} were not in the fit and have no history, such as "
-            f"{label if len(key) > 1 else label[0]!r}. They get {get}. Check the ids, or pass history=."
+            f"{label if len(key) > 1 else label[0]!r}. They get {get}. Check the ids, or pass history=.",
         )

@@ -1,7 +1,7 @@
 """A future observation that is not Gaussian: its family's distribution, mixed over the normal error of its curve."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,69 +9,132 @@ from scipy import special
 
 from jfmm.analysis.curves import Estimates
 from jfmm.analysis.families import LOG, WIDE_LINK, Counts, normal_nodes
+from jfmm.analysis.numerics import TINY
 from jfmm.backend import warn
 
-MAX_SHARPNESS = 64  # nodes for each sd of the curve; past it, an end is off by under a hundredth of that sd
-CHUNK = 4096
+# Nodes for each sd of the curve; past it, an end is off by under 0.01 of that sd.
+MAX_SHARPNESS = 64
+REACH = 5.0  # sds of the curve's error that the nodes span, which leaves out under 1e-6
+# The sharpness has long reached its limit there, and a larger one could overflow.
+MAX_LOG_MEAN = 30.0
+MAX_COUNT = 2.0**52  # floats still tell whole numbers apart
+CHUNK = 4096  # rows at once, each with all its nodes
+STUDENT_STEP = 0.4  # between the nodes; a normal's cdf is smooth in its variance
+MAX_STEPS, TOLERANCE = 100, 1e-12  # of Newton's method
 
 
-def of_counts(family: Counts, shape: Any, found: Estimates, trials: np.ndarray, level: float) -> pd.DataFrame:
+def of_counts(
+    family: Counts,
+    shape: Any,
+    found: Estimates,
+    trials: np.ndarray,
+    level: float,
+) -> pd.DataFrame:
     """The mean, the sd, and the counts that cut off at most (1 − level) / 2 in each tail."""
-    link, spread, inverse = found.estimate, found.mse, family.link.mean
-    whole_mean = inverse(link, spread)
-    if family.link is LOG and (wide := np.sum(spread > WIDE_LINK**2)):
+    mean, se = _moments(family, shape, found, trials)
+    ends = np.full((2, len(mean)), np.nan)
+    tail = (1 - level) / 2
+    sd = np.sqrt(found.mse)
+    # No quantile lies past Markov's bound, nor past the trials.
+    markov = trials * family.link.mean(found.estimate, found.mse) / tail
+    most = np.ceil(np.minimum(markov, MAX_COUNT if family.link is LOG else trials))
+
+    sharpness = _sharpness(family, shape, found, trials)
+    for steps in np.unique(sharpness[np.isfinite(sharpness)]):
+        nodes, weights = normal_nodes(1 / steps, REACH)
+        group = np.flatnonzero(sharpness == steps)
+        for rows in np.array_split(group, math.ceil(len(group) / CHUNK)):
+            means = family.link.mean(found.estimate[rows, None] + sd[rows, None] * nodes)
+            mixture = _Mixture(family, shape, means, trials[rows, None], weights)
+            ends[:, rows] = [mixture.quantile(chance, most[rows]) for chance in (tail, 1 - tail)]
+    return pd.DataFrame({"estimate": mean, "se": se, "lower": ends[0], "upper": ends[1]})
+
+
+def _moments(
+    family: Counts,
+    shape: Any,
+    found: Estimates,
+    trials: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A count's mean and sd. Each family's variance V is quadratic in the mean μ of one trial, so
+
+    Var y = V(E μ) + (V''/2 + n²) Var μ.
+    """
+    link = found.estimate
+    spread = found.mse
+    inverse = family.link.mean
+    wide = np.sum(spread > WIDE_LINK**2)
+    if family.link is LOG and wide:
         warn(
-            f"In {wide} row(s) the log of the count's mean has an sd above {WIDE_LINK:g}, as after a run of zeros. "
-            f"Their estimate and se take it as {WIDE_LINK:g}, and are rough. Rely on their lower and upper."
+            f"In {wide} row(s) the log of the count's mean has an sd above {WIDE_LINK:g}, as after "
+            f"a run of zeros. Their estimate and se take it as {WIDE_LINK:g}, and are rough. "
+            "Rely on their lower and upper.",
         )
         spread = np.minimum(spread, WIDE_LINK**2)
     mean = inverse(link, spread)
-    # Each family's variance is quadratic in its mean, so two moments of the mean give the average variance.
+    # For the logit, μ² = μ − μ'.
     square = inverse(2 * link, 4 * spread) if family.link is LOG else mean - inverse(link, spread, 1)
     between = np.maximum(square - mean**2, 0.0)
     bend = family.variance(1.0, trials, shape) + family.variance(-1.0, trials, shape)
-    se = np.sqrt(np.maximum(family.variance(mean, trials, shape) + (bend / 2 + trials**2) * between, 0.0))
-
-    # A large count pins its link, so its cdf is steep in the curve's error, and needs close nodes.
-    sd, steepest = np.sqrt(found.mse), np.minimum(link + 3 * np.sqrt(found.mse), 30.0 if family.link is LOG else 0.0)
-    information = (trials * inverse(steepest, 0.0, 1)) ** 2 / (
-        family.variance(inverse(steepest), trials, shape) + 1e-300
-    )
-    sharpness = 2 ** np.ceil(np.log2(np.clip(np.hypot(1, sd * np.sqrt(1 + information)), 1, MAX_SHARPNESS)))
-    ends, tail = np.full((2, len(link)), np.nan), (1 - level) / 2
-    for steps in np.unique(sharpness[np.isfinite(sharpness)]):
-        (nodes, weights), group = normal_nodes(1 / steps, 5.0), np.flatnonzero(sharpness == steps)
-        for rows in np.array_split(group, -(-len(group) // CHUNK)):
-            means, n = inverse(link[rows, None] + sd[rows, None] * nodes), trials[rows, None]
-
-            def cdf(y: np.ndarray, at: np.ndarray, means: Any = means, n: Any = n, weights: Any = weights) -> Any:
-                return family.cdf(y[:, None], means[at], n[at], shape) @ weights
-
-            # No quantile lies past Markov's bound, nor past the trials.
-            most = np.minimum(trials[rows] * whole_mean[rows] / tail, 2.0**52 if family.link is LOG else trials[rows])
-            ends[:, rows] = [_least_count(cdf, chance, np.ceil(most)) for chance in (tail, 1 - tail)]
-    return pd.DataFrame({"estimate": trials * mean, "se": se, "lower": ends[0], "upper": ends[1]})
+    variance = family.variance(mean, trials, shape) + (bend / 2 + trials**2) * between
+    return trials * mean, np.sqrt(np.maximum(variance, 0.0))
 
 
-def _least_count(cdf: Callable[[np.ndarray, np.ndarray], np.ndarray], chance: float, high: np.ndarray) -> np.ndarray:
-    low = np.full(len(high), -1.0)
-    while (open_ := np.flatnonzero(high - low > 1)).size:
-        middle = (low[open_] + high[open_]) // 2
-        enough = cdf(middle, open_) >= chance
-        high[open_[enough]], low[open_[~enough]] = middle[enough], middle[~enough]
-    return high
+def _sharpness(family: Counts, shape: Any, found: Estimates, trials: np.ndarray) -> np.ndarray:
+    """The nodes needed for each sd of the curve's error, as a power of two.
+
+    A large count pins its link, so its cdf is steep in that error.
+    """
+    sd = np.sqrt(found.mse)
+    steepest = np.minimum(found.estimate + 3 * sd, MAX_LOG_MEAN if family.link is LOG else 0.0)
+    slope = trials * family.link.mean(steepest, 0.0, 1)
+    variance = family.variance(family.link.mean(steepest), trials, shape)
+    information = slope**2 / (variance + TINY)
+    needed = np.hypot(1, sd * np.sqrt(1 + information))
+    return 2 ** np.ceil(np.log2(np.clip(needed, 1, MAX_SHARPNESS)))
 
 
-def of_student(degrees: float, found: Estimates, squared_scale: np.ndarray, level: float) -> pd.DataFrame:
+class _Mixture(NamedTuple):
+    """For each row, a weighted average of the family's distributions."""
+
+    family: Counts
+    shape: Any
+    means: np.ndarray  # [row, node]
+    trials: np.ndarray  # [row, 1]
+    weights: np.ndarray  # [node]
+
+    def quantile(self, chance: float, most: np.ndarray) -> np.ndarray:
+        """The least count whose cdf reaches `chance`, by bisection."""
+        low = np.full(len(most), -1.0)
+        high = most.copy()
+        while np.any(high - low > 1):
+            rows = np.flatnonzero(high - low > 1)
+            middle = (low[rows] + high[rows]) // 2
+            cdf = self.family.cdf(middle[:, None], self.means[rows], self.trials[rows], self.shape)
+            is_enough = cdf @ self.weights >= chance
+            high[rows[is_enough]] = middle[is_enough]
+            low[rows[~is_enough]] = middle[~is_enough]
+        return high
+
+
+def of_student(
+    degrees: float,
+    found: Estimates,
+    squared_scale: np.ndarray,
+    level: float,
+) -> pd.DataFrame:
     """Student's t is a normal with a random variance, and so is its sum with the curve's error."""
-    nodes, weights = normal_nodes(0.4)
+    nodes, weights = normal_nodes(STUDENT_STEP)
     precision = special.gammaincinv(degrees / 2, special.ndtr(nodes)) / (degrees / 2)
-    sd = np.sqrt(np.maximum(found.mse - found.noise, 0.0)[:, None] + squared_scale[:, None] / precision)
-    half = np.zeros(len(sd))
-    for _ in range(100):  # the cdf is concave above the centre, so Newton's steps rise to the root
-        z = half[:, None] / sd
-        step = ((1 + level) / 2 - special.ndtr(z) @ weights) / (np.exp(-(z**2) / 2) / sd @ weights / (2 * np.pi) ** 0.5)
-        half += step
-        if not np.any(step > 1e-12 * half):
+    of_curve = np.maximum(found.mse - found.noise, 0.0)
+    sd = np.sqrt(of_curve[:, None] + squared_scale[:, None] / precision)
+    half_width = np.zeros(len(sd))
+    for _ in range(MAX_STEPS):  # the cdf is concave above the centre, so the steps rise to the root
+        z = half_width[:, None] / sd
+        cdf = special.ndtr(z) @ weights
+        density = np.exp(-(z**2) / 2) / sd @ weights / np.sqrt(2 * np.pi)
+        step = ((1 + level) / 2 - cdf) / density
+        half_width += step
+        if not np.any(step > TOLERANCE * half_width):
             break
-    return found.frame(half / np.sqrt(found.mse))
+    return found.frame(half_width / np.sqrt(found.mse))

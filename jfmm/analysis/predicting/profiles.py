@@ -1,6 +1,7 @@
 """Covariates that are held while time runs, and the columns of x and z that they then give.
 
-A term such as `x:t` or `np.log(t)` changes along a curve, so derivatives, bands and plots must read it anew.
+A term such as `x:t` or `np.log(t)` changes along a curve, so derivatives, bands and plots must read
+it anew.
 """
 
 import dataclasses
@@ -17,14 +18,17 @@ from jfmm.reading import Schema
 
 MAX_ROWS = 1 << 17  # read through the formula at once
 
-# A derivative comes from six values on one side of its time, so that it holds at the domain's ends and beside a
-# jump. The steps are shares of the domain, toward the middle of the data and then away from it. The first balances
+# A derivative comes from six values on one side of its time, so that it holds at the domain's ends
+# and beside a
+# jump. The steps are shares of the domain, toward the middle of the data and then away from it. The
+# first balances
 # truncation and rounding; the finer ones are for a term as steep as log(t) near zero.
 STENCIL = np.arange(6)
 STEPS = (2.0**-12, -(2.0**-12), 2.0**-18, -(2.0**-18))
 NEWTON = np.array([[1, -1 / 2, 1 / 3, -1 / 4], [0, 1, -1, 11 / 12]])  # h f' and h² f'', in Δ to Δ⁴
 SETTLED = 1e-4  # Δ⁴ over a derivative's own size, which bounds its relative error
-ROUNDED = 64 * np.finfo(float).eps  # what rounding leaves in a fourth difference, over the values' size
+# What rounding leaves in a fourth difference, over the values' size.
+ROUNDED = 64 * np.finfo(float).eps
 
 
 def terms_of(schema: Schema, parts: str) -> list[Any]:
@@ -65,7 +69,12 @@ class Profiles:
     shares: sparse.csr_array  # [profile, row of the table]
 
     @classmethod
-    def of_rows(cls, state: State, parts: str, table: pd.DataFrame) -> tuple["Profiles", np.ndarray]:
+    def of_rows(
+        cls,
+        state: State,
+        parts: str,
+        table: pd.DataFrame,
+    ) -> tuple["Profiles", np.ndarray]:
         """A profile for each kind of row, and each row's profile."""
         first, kind = distinct_rows(table)
         shares = sparse.eye_array(len(first), format="csr")
@@ -74,7 +83,8 @@ class Profiles:
     @classmethod
     def of_averages(cls, state: State, parts: str, tables: Sequence[pd.DataFrame]) -> "Profiles":
         """A profile for each table, which is the mean of its rows."""
-        kinds, shares = [], []
+        kinds = []
+        shares = []
         for table in tables:
             first, kind = distinct_rows(table)
             kinds.append(table.iloc[first])
@@ -112,7 +122,11 @@ class Profiles:
         pending = np.arange(len(points.time))
         for step in STEPS:
             try:
-                found, settled = self._slopes(points.take(pending), step * span * inward[pending], derivative)
+                found, settled = self._slopes(
+                    points.take(pending),
+                    step * span * inward[pending],
+                    derivative,
+                )
             except ValueError:  # a term has no value on that side
                 continue
             slopes[pending] = found
@@ -129,7 +143,11 @@ class Profiles:
             except ValueError:
                 continue
             return times
-        raise self._refusal("has no value between the fitted times", None, "Use pointwise intervals")
+        raise self._refusal(
+            "has no value between the fitted times",
+            None,
+            "Use pointwise intervals",
+        )
 
     def _read(self, profile: np.ndarray, time: np.ndarray) -> np.ndarray:
         schema = self.state.schema
@@ -141,7 +159,12 @@ class Profiles:
         columns = rows.x if rows.z is None else np.hstack([rows.x, rows.z])
         return np.add.reduceat(shares.data[:, None] * columns, shares.indptr[:-1])
 
-    def _slopes(self, points: Points, step: np.ndarray, derivative: int) -> tuple[np.ndarray, np.ndarray]:
+    def _slopes(
+        self,
+        points: Points,
+        step: np.ndarray,
+        derivative: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Newton's forward differences, `[point, order, column]`, and whether each point's have settled."""
         times = points.time + STENCIL[:, None] * step
         values = self.columns(np.tile(points.profile, len(STENCIL)), times.ravel())
@@ -151,7 +174,8 @@ class Profiles:
         rounding = ROUNDED * np.abs(values).max(axis=0)
         in_steps[np.abs(in_steps) <= rounding] = 0.0
 
-        # Where a derivative passes through zero, a column's spread over the fitted rows gives it a size.
+        # Where a derivative passes through zero, a column's spread over the fitted rows gives it a
+        # size.
         rows = self.state.rows
         spread = np.r_[np.ptp(rows.x, axis=0), np.ptp(rows.z, axis=0)][: values.shape[2]]
         relative_step = np.abs(step)[:, None] / np.ptp(rows.time)
@@ -167,5 +191,5 @@ class Profiles:
         where = "" if time is None else f" at {schema.time.decode(np.array([time]))[0]}"
         return ValueError(
             f"The term {terms} holds the time {schema.time.name!r}, and {problem}{where}. "
-            f"{advice}, or leave time out of the term: every coefficient is already a curve."
+            f"{advice}, or leave time out of the term: every coefficient is already a curve.",
         )

@@ -13,7 +13,10 @@ from jfmm.backend import Array, warn
 
 
 class Scale(NamedTuple):
-    """The map at some points. An average over subjects depends on their variance, which is itself estimated."""
+    """The map at some points.
+
+    An average over subjects depends on their variance, which is itself estimated.
+    """
 
     link: Link
     variance: np.ndarray  # that the average is over
@@ -37,10 +40,15 @@ class Scale(NamedTuple):
             warn(
                 f"Subjects' log means have an sd of up to {variance.max() ** 0.5:.2g}, as where many have only "
                 "zeros. Their average then rests on the normal's far tail, and can be far too large. Use the "
-                'typical subject, with kind="population", or average the fitted values.'
+                'typical subject, with kind="population", or average the fitted values.',
             )
         g = slopes.shape[1]  # a family's shape comes after these
-        return cls(link, np.maximum(variance, 0.0), slopes, state.record["sigma_covariance"][:g, :g])
+        return cls(
+            link,
+            np.maximum(variance, 0.0),
+            slopes,
+            state.record["sigma_covariance"][:g, :g],
+        )
 
     def frame(self, found: Estimates, quantile: Array) -> pd.DataFrame:
         """The interval's ends are mapped, and the se is the delta method's."""
@@ -51,7 +59,13 @@ class Scale(NamedTuple):
             table[name] = self.link.mean(table[name].to_numpy(), self.variance)
         return table.assign(se=table.se * slope)
 
-    def sums(self, curves: Curves, points: Points, offset: np.ndarray, weights: np.ndarray) -> tuple[Estimates, Array]:
+    def sums(
+        self,
+        curves: Curves,
+        points: Points,
+        offset: np.ndarray,
+        weights: np.ndarray,
+    ) -> tuple[Estimates, Array]:
         """Weighted sums on this scale, and the weights of the sums of links that have the same error."""
         if self.link is IDENTITY:
             return curves.sums(points, weights).shifted(weights @ offset), weights

@@ -24,9 +24,13 @@ def of_rows(query: Query, new: Any, kind: str, weights: Any) -> pd.DataFrame:
     if is_observation:
         _require_observable(query, weights)
     if weights is not None and (not is_observation or new is None):
-        raise ValueError('weights are those of new measurements. Pass new rows, and kind="observation".')
+        raise ValueError(
+            'weights are those of new measurements. Pass new rows, and kind="observation".',
+        )
     if isinstance(weights, Mapping):
-        raise ValueError("weights cannot be a dict here. Pass a column's name, or one number for each row.")
+        raise ValueError(
+            "weights cannot be a dict here. Pass a column's name, or one number for each row.",
+        )
 
     rows = _rows(query, new, kind, weights)
     points, known = locate(state, rows, kind, read_history(state, query.history))
@@ -36,7 +40,10 @@ def of_rows(query: Query, new: Any, kind: str, weights: Any) -> pd.DataFrame:
     else:
         points, profiles = follow_time(query, points, new, rows)
         table = on_scale(query, curves, points, rows.offsets, profiles)
-    return pd.DataFrame({name: rows.align(column) for name, column in table.items()}, rows.table_index)
+    return pd.DataFrame(
+        {name: rows.align(column) for name, column in table.items()},
+        rows.table_index,
+    )
 
 
 def of_coefficients(query: Query, times: Any) -> pd.DataFrame:
@@ -51,8 +58,16 @@ def of_coefficients(query: Query, times: Any) -> pd.DataFrame:
     return table
 
 
-def follow_time(query: Query, points: Points, data: Any, rows: Rows) -> tuple[Points, Profiles | None]:
-    """Where a term holds time, what a derivative or a band needs. `data` is None for the fitted rows."""
+def follow_time(
+    query: Query,
+    points: Points,
+    data: Any,
+    rows: Rows,
+) -> tuple[Points, Profiles | None]:
+    """Where a term holds time, what a derivative or a band needs.
+
+    `data` is None for the fitted rows.
+    """
     state = query.state
     parts = "xz" if points.units is not None else "x"
     looks_along = query.derivative or query.simultaneous
@@ -66,7 +81,13 @@ def follow_time(query: Query, points: Points, data: Any, rows: Rows) -> tuple[Po
     return profiles.with_slopes(points._replace(profile=profile), query.derivative), profiles
 
 
-def on_scale(query: Query, curves: Curves, points: Points, offset: Any, profiles: Profiles | None) -> pd.DataFrame:
+def on_scale(
+    query: Query,
+    curves: Curves,
+    points: Points,
+    offset: Any,
+    profiles: Profiles | None,
+) -> pd.DataFrame:
     """The offset counts as constant in time, so a derivative has none."""
     scale = Scale.at(query, points)
     found = curves.at(points)
@@ -79,13 +100,18 @@ def _require_observable(query: Query, weights: Any) -> None:
     if query.derivative or query.simultaneous:
         raise ValueError('Noise has no derivative and no simultaneous band. Use kind="subject".')
     if state.family in COUNTS and (query.link is not state.link or weights is not None):
-        raise ValueError(f'An observation of family="{state.family}" is a count: it has no link and no weights.')
+        raise ValueError(
+            f'An observation of family="{state.family}" is a count: it has no link and no weights.',
+        )
 
 
 def _rows(query: Query, new: Any, kind: str, weights: Any) -> Rows:
     if new is None:
         rows = query.state.rows
-        return rows._replace(table_index=rows.table_index[rows.complete], complete=np.ones(len(rows.time), bool))
+        return rows._replace(
+            table_index=rows.table_index[rows.complete],
+            complete=np.ones(len(rows.time), bool),
+        )
     roles = [] if query.derivative else ["offset"]
     if kind == "observation":
         roles = ["weights", "offset", "trials"]
@@ -97,6 +123,12 @@ def _observations(query: Query, curves: Curves, rows: Rows, points: Points) -> p
     two_sided(query.level)  # refuses a level that is no probability
     found = curves.at(points).shifted(rows.offsets)
     if state.family in COUNTS:
-        return observations.of_counts(COUNTS[state.family], state.shape, found, rows.totals, query.level)
+        return observations.of_counts(
+            COUNTS[state.family],
+            state.shape,
+            found,
+            rows.totals,
+            query.level,
+        )
     squared_scale = float(state.solution.parameters.noise_variance) / rows.weights
     return observations.of_student(state.shape, found, squared_scale, query.level)

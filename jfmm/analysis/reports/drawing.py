@@ -14,7 +14,12 @@ AS_TEXT = {"parse_math": False, "usetex": False}
 SIDE_MARGIN, TOP_MARGIN = 0.6, 0.5  # inches, for the labels that all the panels share
 
 
-def panels(count: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:
+def panels(
+    count: int,
+    columns: int,
+    size: tuple[float, float],
+    **options: Any,
+) -> tuple[Any, list[Any]]:
     """A figure and its panels, each of `size` in inches."""
     try:
         import matplotlib.pyplot as plt
@@ -24,7 +29,14 @@ def panels(count: int, columns: int, size: tuple[float, float], **options: Any) 
     rows = math.ceil(count / columns)
     width, height = size
     inches = (width * columns + SIDE_MARGIN, height * rows + TOP_MARGIN)
-    figure, grid = plt.subplots(rows, columns, figsize=inches, squeeze=False, layout="constrained", **options)
+    figure, grid = plt.subplots(
+        rows,
+        columns,
+        figsize=inches,
+        squeeze=False,
+        layout="constrained",
+        **options,
+    )
     axes = list(grid.flat)
     for spare in range(count, len(axes)):
         axes[spare].remove()

@@ -23,7 +23,10 @@ def coefficients(query: Query, table: pd.DataFrame) -> Any:
             drawing.zero_line(panel)
         drawing.write(panel.set_title, term)
         drawing.write(panel.set_xlabel, drawing.time_label(query.state))
-        drawing.write(panel.set_ylabel, response if term == "Intercept" else f"effect on {response}")
+        drawing.write(
+            panel.set_ylabel,
+            response if term == "Intercept" else f"effect on {response}",
+        )
     figure.suptitle(drawing.caption(query.level, query.simultaneous), fontsize="medium")
     return figure
 

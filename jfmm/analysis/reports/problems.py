@@ -87,7 +87,10 @@ def _separating_columns(state: State) -> list[str]:
 
 
 def _empty_levels(state: State) -> list[str]:
-    """The levels, or an interaction's cells, with only zeros or only successes. A reference has no column to name."""
+    """The levels, or an interaction's cells, with only zeros or only successes.
+
+    A reference has no column to name.
+    """
     schema = state.schema
     ends = [state.rows.y == 0]
     if state.link is LOGIT:

@@ -38,7 +38,12 @@ def plot(query: Query, chosen: Any, of: Any) -> Any:
     for panel, title, curve, own in zip(axes, titles, curves, own_rows):
         drawing.band(panel, decode(curve.index.to_numpy()), curve)
         own = own[np.argsort(row_times[own], kind="stable")]
-        panel.plot(drawing.drawable(decode(row_times[own])), state.observed[own], "o", **_dots(len(own)))
+        panel.plot(
+            drawing.drawable(decode(row_times[own])),
+            state.observed[own],
+            "o",
+            **_dots(len(own)),
+        )
         drawing.write(panel.set_title, title, fontsize="medium")
     drawing.write(figure.supxlabel, drawing.time_label(state), fontsize="medium")
     drawing.write(figure.supylabel, drawing.quantity(state, state.link), fontsize="medium")
@@ -53,7 +58,7 @@ def _unit_numbers(index: pd.Index, chosen: Any, level: int) -> list[int]:
     if unknown or not labels:
         raise ValueError(
             f"subjects must list {'units' if level else 'subjects'} of the fit, such as "
-            f"{index.tolist()[0]!r}, but has {unknown or 'none'}."
+            f"{index.tolist()[0]!r}, but has {unknown or 'none'}.",
         )
     return [number[label] for label in labels]
 
@@ -73,30 +78,50 @@ def _dots(count: int) -> dict[str, Any]:
 
 
 def _times(state: State) -> tuple[np.ndarray, np.ndarray]:
-    """Where the fitted rows are drawn, and the curves. That is one period, unless a term in time breaks the cycle."""
+    """Where the fitted rows are drawn, and the curves.
+
+    That is one period, unless a term in time breaks the cycle.
+    """
     fitted = state.rows.time
     if state.phases is fitted or not timed_terms(state.schema):
         return state.phases, state.times(None)[0]
     periods = math.ceil(np.ptp(fitted) / np.ptp(state.design.fixed_basis.domain))
-    return fitted, np.linspace(fitted.min(), fitted.max(), DEFAULT_TIMES * min(periods, MAX_PERIODS))
+    return fitted, np.linspace(
+        fitted.min(),
+        fitted.max(),
+        DEFAULT_TIMES * min(periods, MAX_PERIODS),
+    )
 
 
 def _curves(
-    query: Query, level: int, own_rows: list[np.ndarray], row_times: np.ndarray, time: np.ndarray
+    query: Query,
+    level: int,
+    own_rows: list[np.ndarray],
+    row_times: np.ndarray,
+    time: np.ndarray,
 ) -> list[pd.DataFrame]:
     """Each unit's curve, indexed by time. It has the curves of the levels that hold it."""
     state = query.state
     rows = state.rows
     curve = innermost_curves(rows.labels)
-    shares = sparse.vstack([_interpolation(own, curve, row_times, time) for own in own_rows], format="csr")
+    shares = sparse.vstack(
+        [_interpolation(own, curve, row_times, time) for own in own_rows],
+        format="csr",
+    )
     keys = state.grouping.keys
     holds_it = [set(key) <= set(keys[level]) for key in keys]
     units = np.where(holds_it, state.units[[own[0] for own in own_rows]], ABSENT)
-    points = Points(np.tile(time, len(own_rows)), shares @ rows.x, shares @ rows.z, units.repeat(len(time), axis=0))
+    points = Points(
+        np.tile(time, len(own_rows)),
+        shares @ rows.x,
+        shares @ rows.z,
+        units.repeat(len(time), axis=0),
+    )
 
     profiles = None
     schema = state.schema
-    # As a factor, time has no value between its levels, so its columns are interpolated like any others.
+    # As a factor, time has no value between its levels, so its columns are interpolated like any
+    # others.
     if timed_terms(schema) and schema.covariates[schema.time.name].levels is None:
         profiles, profile = _profiles(state, shares)
         time = profiles.within_reach(profile, time, rows.time)
@@ -106,17 +131,26 @@ def _curves(
     return [table.iloc[start : start + len(time)].set_axis(time) for start in starts]
 
 
-def _interpolation(own: np.ndarray, curve: np.ndarray, row_times: np.ndarray, time: np.ndarray) -> sparse.csr_array:
+def _interpolation(
+    own: np.ndarray,
+    curve: np.ndarray,
+    row_times: np.ndarray,
+    time: np.ndarray,
+) -> sparse.csr_array:
     """`[time, fitted row]` weights, which interpolate within each of a unit's curves and then average those."""
     own = own[np.lexsort((row_times[own], curve[own]))]
     parts = np.split(own, np.flatnonzero(np.diff(curve[own])) + 1)
-    neighbours, weights = [], []
+    neighbours = []
+    weights = []
     for part in parts:
         place = np.interp(time, row_times[part], np.arange(len(part)))
         neighbours += [part[np.floor(place).astype(int)], part[np.ceil(place).astype(int)]]
         weights += [1 - place % 1, place % 1]
     places = (np.tile(np.arange(len(time)), len(neighbours)), np.concatenate(neighbours))
-    return sparse.csr_array((np.concatenate(weights) / len(parts), places), shape=(len(time), len(curve)))
+    return sparse.csr_array(
+        (np.concatenate(weights) / len(parts), places),
+        shape=(len(time), len(curve)),
+    )
 
 
 def _profiles(state: State, shares: sparse.csr_array) -> tuple[Profiles, np.ndarray]:
@@ -126,5 +160,15 @@ def _profiles(state: State, shares: sparse.csr_array) -> tuple[Profiles, np.ndar
     first, kind = distinct_rows(table)
     of_kind = sparse.eye_array(len(first), format="csr")[kind]
     by_kind = (shares[:, used] @ of_kind).toarray()
-    _, distinct, profile = np.unique(by_kind.round(12), axis=0, return_index=True, return_inverse=True)
-    return Profiles(state, "xz", table.iloc[first], sparse.csr_array(by_kind[distinct])), profile.ravel()
+    _, distinct, profile = np.unique(
+        by_kind.round(12),
+        axis=0,
+        return_index=True,
+        return_inverse=True,
+    )
+    return Profiles(
+        state,
+        "xz",
+        table.iloc[first],
+        sparse.csr_array(by_kind[distinct]),
+    ), profile.ravel()

@@ -43,10 +43,17 @@ def _sizes(state: State) -> list[str]:
     lines = [f"Rows: {state.design.n_rows}"]
     if dropped:
         lines[0] += f"; {dropped} dropped for missing values"
-    kinds = ["Subjects", *("Nested" for _ in roles.nested), *("Crossed" for _ in roles.crossed), "Cells"]
+    kinds = [
+        "Subjects",
+        *("Nested" for _ in roles.nested),
+        *("Crossed" for _ in roles.crossed),
+        "Cells",
+    ]
     for kind, name, units in zip(kinds, state.grouping.names, state.units.T):
         counts = np.bincount(units)
-        lines.append(f"{kind} ({name}): {len(counts)}, with {counts.min()} to {counts.max()} rows each")
+        lines.append(
+            f"{kind} ({name}): {len(counts)}, with {counts.min()} to {counts.max()} rows each",
+        )
     return lines
 
 
@@ -102,7 +109,11 @@ def _noise(state: State) -> list[str]:
     else:
         why = "as given"
     kinds = " and ".join(state.noise_model) or "white"
-    lines = [f"Noise sd: {state.noise_sd:.4g}", f"Noise model: {kinds}, {why}", *_noise_evidence(state)]
+    lines = [
+        f"Noise sd: {state.noise_sd:.4g}",
+        f"Noise model: {kinds}, {why}",
+        *_noise_evidence(state),
+    ]
     if "varying" in state.noise_model:
         sd = np.sqrt(state.noise_variances(state.rows.time))
         lines.append(f"  The sd runs from {sd.min():.4g} to {sd.max():.4g} over time.")

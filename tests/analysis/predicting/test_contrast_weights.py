@@ -1,16 +1,10 @@
 import pandas as pd
 import pytest
-from cases import fit, visits
 from numpy.testing import assert_allclose
 
 ROWS = pd.DataFrame({"t": 0.5, "x": [0.0, 1.0, 3.0]}, ["low", "middle", "high"])
 WEIGHTS = {"high": 1.0, "low": -0.25, "middle": -0.75}
 IN_ORDER = [-0.25, -0.75, 1.0]
-
-
-@pytest.fixture(scope="module")
-def fitted():
-    return fit(visits())
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 
 DATA = visits(subjects=45)
 TIMES = np.linspace(0.1, 0.9, 5)
-ONE, NONE = {"x": 1}, {"x": 0}
+ONE = {"x": 1}
+NONE = {"x": 0}
 
 
 @pytest.fixture(scope="module")
@@ -16,14 +17,16 @@ def fitted():
 
 @pytest.mark.parametrize("options", [{}, {"simultaneous": True}, {"derivative": 1, "level": 0.8}])
 def test_a_unit_difference_is_the_coefficient(fitted, options):
-    found, expected = fitted.difference(ONE, NONE, TIMES[::-1], **options), fitted.coefficients(TIMES[::-1], **options)
+    found = fitted.difference(ONE, NONE, TIMES[::-1], **options)
+    expected = fitted.coefficients(TIMES[::-1], **options)
     assert list(found) == ["time", "estimate", "se", "lower", "upper"]
     assert_allclose(found, expected.iloc[5:, 1:], rtol=1e-7)
 
 
 def test_the_stretches_are_where_the_band_excludes_zero():
     data = DATA.assign(y=DATA.y + DATA.x * (4 * np.cos(2 * np.pi * DATA.t) - DATA.t))
-    result, grid = fit(data), np.linspace(0, 1, 201)
+    result = fit(data)
+    grid = np.linspace(0, 1, 201)
     stretches = result.difference(ONE, NONE, [0, 1], simultaneous=True).attrs["excludes_zero"]
     band = result.coefficients(grid, simultaneous=True)[201:]
     inside = sum((start <= grid) & (grid <= end) for start, end in stretches)
@@ -57,10 +60,12 @@ def test_dates(fitted):
 
 def test_on_the_responses_scale():
     result = fit(counts("poisson"), family="poisson", offset="exposure")
-    first, second = {"x": 1, "exposure": 0.5}, {"x": 0, "exposure": 0.5}
+    first = {"x": 1, "exposure": 0.5}
+    second = {"x": 0, "exposure": 0.5}
     a, b = (result.predict({**each, "t": 0.6}, kind="population", scale="link").iloc[0] for each in (first, second))
     links = result.difference(ONE, NONE, 0.6).iloc[0]
-    covariance, (A, B) = (a.se**2 + b.se**2 - links.se**2) / 2, np.exp([a.estimate, b.estimate])
+    covariance = (a.se**2 + b.se**2 - links.se**2) / 2
+    A, B = np.exp([a.estimate, b.estimate])
     found = result.difference(first, second, 0.6, scale="response").iloc[0]
     assert_allclose([found.estimate, found.se**2], [A - B, (A * a.se) ** 2 + (B * b.se) ** 2 - 2 * A * B * covariance])
     with pytest.raises(ValueError, match=r"depends on \['x'\]"):

@@ -1,0 +1,101 @@
+"""Subjects who vary more in one group than in another, though the model gives them one covariance."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jfmm.analysis.checks.evidence import CHANCE, FLOOR, Evidence, Verdict, constant_within
+from jfmm.analysis.numerics import TINY
+from jfmm.analysis.simulation import fixed_part
+from jfmm.reading.syntax import spelled
+
+MAX_GROUPS = 6  # a column with more values is no factor, and a fit cannot take more random curves
+MIN_GROUP = 4  # subjects, with fewer of whom a group could not have a covariance of its own
+UNEQUAL = 1.5  # the ratio of sds at which the wider group's 95% intervals cover about 90%
+PRIOR = 5  # subjects' worth of belief that a curve has one component, which steadies small studies
+# Of the prior variance, so that a subject shrunk to nothing gives no huge ratio.
+MIN_EXPECTED = 0.05
+
+
+def spread(evidence: Evidence) -> Verdict:
+    factors = _factors(evidence)
+    if not factors:
+        return Verdict(
+            True,
+            "No factor divides the subjects into groups that share one covariance.",
+        )
+    seen, expected = _shares(evidence)
+    for name, (group, values) in factors.items():
+        if np.sum(np.bincount(group) >= MIN_GROUP) < 2:
+            continue
+        wide, narrow, times, chance = _extremes(group, seen, expected)
+        if chance * len(factors) < CHANCE and times > UNEQUAL:
+            is_number = evidence.state.schema.covariates[name].is_number
+            term = f"C({spelled(name)})" if is_number else spelled(name)
+            return Verdict(
+                False,
+                f"Subjects' curves vary about {times:.1f} times as much (in sd) where {name!r} "
+                f"is {values[wide]!r} as where it is {values[narrow]!r}.",
+                f'Give each group a covariance of its own, with random="~ 0 + {term}".',
+            )
+    names = ", ".join(map(repr, factors))
+    return Verdict(True, f"Subjects vary about alike in the groups of {names}.")
+
+
+def _factors(evidence: Evidence) -> dict[Any, tuple[np.ndarray, list[Any]]]:
+    """For each column that divides the subjects into a few groups: each one's group, and the values."""
+    schema = evidence.state.schema
+    with_curves = schema.terms.columns_of(schema.terms.parts["z"])
+    factors = {}
+    for name in schema.terms.columns_of(schema.terms.fixed):
+        codes, values = pd.factorize(schema.table[name])
+        is_factor = 1 < len(values) <= MAX_GROUPS
+        if is_factor and name not in with_curves and constant_within(evidence.subject, codes):
+            group = np.zeros(evidence.subject.max() + 1, dtype=int)
+            group[evidence.subject] = codes
+            factors[name] = group, values.tolist()
+    return factors
+
+
+def _shares(evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's fitted random curves' mean square, and the expected one, over the prior variance.
+
+    A subject with few rows is shrunk more, so what is expected is the prior variance less the
+    posterior.
+    """
+    state = evidence.state
+    prior = state.level_variances(state.rows.time, state.rows.z).sum(axis=1)
+    posterior = evidence.leverage / evidence.information
+    seen = np.bincount(evidence.subject, (evidence.link - fixed_part(state)) ** 2)
+    expected = np.bincount(evidence.subject, np.maximum(prior - posterior, 0.0))
+    total = np.maximum(np.bincount(evidence.subject, prior), FLOOR * np.var(evidence.link) + TINY)
+    return seen / total, np.maximum(expected / total, MIN_EXPECTED)
+
+
+def _extremes(
+    group: np.ndarray,
+    seen: np.ndarray,
+    expected: np.ndarray,
+) -> tuple[int, int, float, float]:
+    """The widest group, the narrowest, the ratio of their sds, and the chance that any pair is so unequal."""
+    sizes = np.bincount(group)
+    total_seen = np.bincount(group, seen)
+    total_expected = np.bincount(group, expected)
+    ratio = np.maximum(total_seen / total_expected, FLOOR)
+    large = np.flatnonzero(sizes >= MIN_GROUP)
+    wide = large[ratio[large].argmax()]
+    narrow = large[ratio[large].argmin()]
+
+    # An F test, with Satterthwaite's degrees of freedom from how subjects differ within their
+    # groups.
+    scatter = np.sum((seen / ratio[group] - expected) ** 2) / np.mean(expected**2)
+    degrees = 2 * sizes * (len(group) - len(sizes) + PRIOR) / (scatter + 2 * PRIOR)
+    chance = special.fdtrc(degrees[wide], degrees[narrow], ratio[wide] / ratio[narrow])
+    pairs = len(large) * (len(large) - 1)
+
+    # One step of EM. It understates the ratio, and more so where the rows say little about a
+    # subject.
+    variance = 1 + (total_seen - total_expected) / sizes
+    return wide, narrow, np.sqrt(variance[wide] / max(variance[narrow], FLOOR)), chance * pairs

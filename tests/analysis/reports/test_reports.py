@@ -1,0 +1,59 @@
+"""The summary, the components and the figures show the fit's own numbers."""
+
+import numpy as np
+import oracle
+from cases import fit, visits
+from numpy.testing import assert_allclose
+
+DATA = visits()
+
+
+def test_summary(fitted):
+    text = fitted.summary()
+    assert all(part in text for part in ("Rows: 180", "30, with 6 to 6", f"{fitted.noise_sd:.4g}", "Converged in"))
+    design = fitted.design
+    parameters = fitted.solution.parameters
+    W = oracle.rows_of(np.c_[np.ones(180), DATA.x - DATA.x.mean()], design.fixed_basis(DATA.t))
+    Sigma = fitted.covariance(DATA.t).to_numpy() * np.equal.outer(*[DATA.id.to_numpy()] * 2)
+    gram = W.T @ np.linalg.solve(Sigma + fitted.noise_sd**2 * np.eye(180), W)
+    hat = np.linalg.solve(gram + np.kron(np.diag(parameters.lam), design.fixed_basis.roughness()), gram)
+    assert all(f"{edf:.2f}\n" in text for edf in np.diag(hat).reshape(2, -1).sum(axis=1))
+
+
+def test_names_stay_text():
+    fitted = fit(DATA.rename(columns={"x": "<b>$x^$"}), "y ~ `<b>$x^$`")
+    assert "&lt;b&gt;&#36;x^&#36;" in fitted._repr_html_()
+    figure = fitted.plot_coefficients()
+    figure.canvas.draw()  # as mathematics, the title would not parse
+    assert figure.axes[1].get_title() == "<b>$x^$"
+
+
+def test_components_rebuild_the_covariance_and_the_subjects(fitted):
+    grid = (np.arange(2000) + 0.5) / 2000
+    found = fitted.components(grid)
+    assert_allclose(found.curves.T @ found.curves / 2000, np.eye(8), atol=1e-4)
+    assert_allclose((found.curves * found.variances) @ found.curves.T, fitted.covariance(grid), atol=1e-10)
+    assert_allclose(found.curves @ found.scores.loc[7], fitted.design.random_basis(grid) @ fitted.solution.alpha[7, 0])
+    assert found.shares[:2].sum() > 0.95
+
+
+def test_plots_show_the_fit(fitted):
+    panel = fitted.plot_subjects([5, 2]).axes[1]
+    assert panel.get_title() == "id 2"
+    curve = fitted.predict({"id": 2, "t": panel.lines[0].get_xdata(), "x": DATA.x[12]})
+    assert_allclose(panel.lines[0].get_ydata(), curve.estimate)
+    assert_allclose(sorted(panel.lines[1].get_ydata()), sorted(DATA.y[12:18]))
+
+
+def test_diagnostics_show_standardised_leave_one_out_residuals():
+    fitted = fit(DATA, fixed_size=6, lam=0.0)
+    B = fitted.design.fixed_basis(DATA.t)
+    same = np.equal.outer(*[DATA.id.to_numpy()] * 2)
+    W = np.c_[B, B * DATA[["x"]].to_numpy()]
+    inverse = np.linalg.inv(fitted.covariance(DATA.t).to_numpy() * same + fitted.noise_sd**2 * np.eye(180))
+    P = inverse - inverse @ W @ np.linalg.solve(W.T @ inverse @ W, W.T @ inverse)
+    residuals = P @ DATA.y / np.sqrt(np.diag(P))
+    y = DATA.y.to_numpy()
+    order = np.argsort(residuals)
+    dots = fitted.plot_diagnostics().axes[0].lines[0]
+    assert_allclose(dots.get_data(), [(y - P @ y / np.diag(P))[order], residuals[order]], atol=1e-8)
