@@ -9,6 +9,7 @@ from jfmm.backend import Array
 from jfmm.prediction import two_sided
 
 TIMES_PER_KNOT = 4  # a cubic piece has four coefficients
+TIMES_FOR_TERMS = 201  # a term such as sin(50 t) can turn far faster than the B-splines
 NO_ERROR = 1e-10  # of a curve's largest se: below it the se is rounding, and has no direction
 LOG_RANGE = 8.0  # a band's quantile is sought up to e⁸ times the pointwise one
 BISECTIONS = 50  # they narrow that range to rounding
@@ -36,6 +37,7 @@ def grid(curves: Curves, points: Points, profiles: Profiles | None) -> np.ndarra
     time = np.interp(places, np.linspace(0, 1, len(breaks)), breaks)
     if profiles is None or not profiles.holds_time:
         return time
+    time = np.union1d(time, np.linspace(*fixed.domain, TIMES_FOR_TERMS))
     # Such a term does not repeat, so the band covers each period that was asked for.
     if fixed.periodic:
         start, end = fixed.domain

@@ -1,5 +1,6 @@
 """The figure with a panel for each subject, or for each unit of another level."""
 
+import itertools
 import math
 from typing import Any
 
@@ -18,6 +19,7 @@ from jfmm.design import ABSENT, as_labels, innermost_curves
 DEFAULT_PANELS = 12
 CROWD = 100  # points in a panel, past which they would hide the curve
 MAX_PERIODS = 20  # a panel is too narrow to show more times than these periods have
+SHARE_DIGITS = 12  # interpolation weights that agree this far are the same
 CHARACTERS_PER_INCH = 12  # of a title
 
 
@@ -159,16 +161,10 @@ def _profiles(state: State, shares: sparse.csr_array) -> tuple[Profiles, np.ndar
     table = state.schema.table[covariates(state.schema)].iloc[used]
     first, kind = distinct_rows(table)
     of_kind = sparse.eye_array(len(first), format="csr")[kind]
-    by_kind = (shares[:, used] @ of_kind).toarray()
-    _, distinct, profile = np.unique(
-        by_kind.round(12),
-        axis=0,
-        return_index=True,
-        return_inverse=True,
-    )
-    return Profiles(
-        state,
-        "xz",
-        table.iloc[first],
-        sparse.csr_array(by_kind[distinct]),
-    ), profile.ravel()
+    by_kind = (shares[:, used] @ of_kind).sorted_indices()
+    mixtures = [
+        (by_kind.indices[start:end].tobytes(), by_kind.data[start:end].round(SHARE_DIGITS).tobytes())
+        for start, end in itertools.pairwise(by_kind.indptr)
+    ]
+    distinct, profile = distinct_rows(pd.DataFrame(mixtures))
+    return Profiles(state, "xz", table.iloc[first], by_kind[distinct]), profile
