@@ -69,7 +69,11 @@ class Coder:
         self._rules = rules
         self._states: dict[Hashable, Any] = {}
 
-    def matrix(self, table: pd.DataFrame, orders: Mapping[Any, list[Any]]) -> tuple[np.ndarray, list[Column]]:
+    def matrix(
+        self,
+        table: pd.DataFrame,
+        orders: Mapping[Any, list[Any]],
+    ) -> tuple[np.ndarray, list[Column]]:
         """`orders` has the levels of the table's ordered categories."""
         terms = self._terms.parts[self._part]
         rows = len(table)
@@ -107,7 +111,9 @@ class Coder:
             elif not has_levels:
                 return value, len(list(_flatten("", as_columns(value))))
             if not np.ndim(raw):
-                self._rules.object_to("it has only one level. Put `backticks` around a name that reads as a value.")
+                self._rules.object_to(
+                    "it has only one level. Put `backticks` around a name that reads as a value.",
+                )
             levels = self._count_levels(alias, pd.Series(raw), evaluation.levels.get(factor))
             return value, max(levels, evaluation.contrasts.get(factor, 0))
         except Exception as error:  # the caller's own function may raise anything
@@ -118,12 +124,16 @@ class Coder:
         levels = self._states.get(alias, {}).get("categories", given)
         if levels is None:
             if values.isna().any():
-                self._rules.object_to("it has no level in some rows. Change the transform, or remove such rows.")
+                self._rules.object_to(
+                    "it has no level in some rows. Change the transform, or remove such rows.",
+                )
             return len(values.cat.categories) if is_categorical(values) else values.nunique()
         known = set(levels)
         unseen = [level for level in values.unique().tolist() if level not in known]
         if unseen:
-            raise ValueError(f"it has the level {unseen[0]!r}, which is not among {list(levels)[:LISTED]}.")
+            raise ValueError(
+                f"it has the level {unseen[0]!r}, which is not among {list(levels)[:LISTED]}.",
+            )
         return len(levels)
 
     def _numbered(self, alias: str, value: Any, rows: int, names: list[Name]) -> Any:
@@ -134,7 +144,9 @@ class Coder:
             columns = {}
             for name, fields, column in _flatten(label, self._coded(alias, value, reduced_rank)):
                 if np.shape(column) not in ((), (1,), (rows,)):
-                    raise ValueError(f"{label} must have one value in each of {rows} rows, not {np.shape(column)}.")
+                    raise ValueError(
+                        f"{label} must have one value in each of {rows} rows, not {np.shape(column)}.",
+                    )
                 columns[len(names)] = np.broadcast_to(np.asarray(column), rows)
                 names.append((name, fields))
             return FactorValues(columns, format="{field}")
@@ -189,7 +201,11 @@ def _column(term: Any, numbered: str, names: list[Name]) -> Column:
     return Column(term, ":".join(labels), sum(fields, ()))
 
 
-def _flatten(name: str, value: Any, fields: tuple[Any, ...] = ()) -> Iterator[tuple[str, tuple[Any, ...], Any]]:
+def _flatten(
+    name: str,
+    value: Any,
+    fields: tuple[Any, ...] = (),
+) -> Iterator[tuple[str, tuple[Any, ...], Any]]:
     """Each column, with the name that formulaic would give it."""
     if not isinstance(value, dict):
         yield name, fields, value

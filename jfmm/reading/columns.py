@@ -80,7 +80,9 @@ def _to_pandas(values: Any, name: Any) -> pd.Series:
         zone = getattr(dtype, "time_zone", None)
         return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
     if not isinstance(values, list) and np.ndim(values) > 1:
-        raise ValueError(f"Column {name!r} must have one axis, but has shape {np.shape(values)}. {LONG_TABLE}")
+        raise ValueError(
+            f"Column {name!r} must have one axis, but has shape {np.shape(values)}. {LONG_TABLE}",
+        )
     if isinstance(values, np.ndarray) and dtype.kind == "V":  # raw bytes
         return pd.Series(values.tolist(), dtype=object)
     if isinstance(values, np.ma.MaskedArray) and dtype.kind in "biu" and np.ma.is_masked(values):
@@ -126,7 +128,9 @@ def as_numbers(series: pd.Series, name: Any) -> np.ndarray:
     result[present] = np.asarray(series[present], dtype=float)
     if np.isinf(result).any():
         row = np.isinf(result).argmax()
-        raise ValueError(f"Column {name!r} is infinite ({result[row]}) in row {row}. Correct it, or set it to NaN.")
+        raise ValueError(
+            f"Column {name!r} is infinite ({result[row]}) in row {row}. Correct it, or set it to NaN.",
+        )
     return result
 
 

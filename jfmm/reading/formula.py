@@ -136,7 +136,12 @@ def _split(text: Any, argument: str, columns: Collection[Any], scope: Mapping[st
         raise TypeError(f"{argument} must be text, such as {_example(argument)}, not {text!r}.")
     try:
         return syntax.split(text, columns, scope)
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:  # Python's parser raises all four
+    except (
+        SyntaxError,
+        ValueError,
+        RecursionError,
+        MemoryError,
+    ) as error:  # Python's parser raises all four
         raise _unreadable(text, argument, getattr(error, "msg", str(error))) from None
 
 

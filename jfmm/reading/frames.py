@@ -20,7 +20,9 @@ def select(data: Any, names: Iterable[Any], what: str = "data", as_saved: bool =
         if name not in present:
             raise ValueError(f"{what} has no column {name!r}. {suggest(name, present)}")
         if present.count(name) > 1:
-            raise ValueError(f"{what} has {present.count(name)} columns named {name!r}. Keep one of them.")
+            raise ValueError(
+                f"{what} has {present.count(name)} columns named {name!r}. Keep one of them.",
+            )
         columns[name] = data[name]
 
     lengths = {name: len(column) for name, column in columns.items() if _has_rows(column)}

@@ -46,7 +46,13 @@ VALUE = re.compile(r"(?<![\w.])\w++(?![.(]|\s*=[^=])")  # no function, module or
 QUOTED = re.compile(f"{syntax.QUOTED[0]}|{syntax.STRING}", re.DOTALL)
 
 
-def refuse_spellings(texts: Iterable[Any], data: Any, roles: Roles, time: Any, scope: Mapping[str, Any]) -> None:
+def refuse_spellings(
+    texts: Iterable[Any],
+    data: Any,
+    roles: Roles,
+    time: Any,
+    scope: Mapping[str, Any],
+) -> None:
     """`scope` holds the caller's variables. A function of their own may have one of R's names."""
     columns = frames.column_names(data)
     for text in texts:
@@ -86,7 +92,9 @@ def _refuse_symbols(bare: str, columns: Collection[Any]) -> None:
             raise ValueError(f"{found[0]!r} in a formula is R's spelling. {advice}")
     for word in VALUE.findall(bare):
         if word in CONSTANTS and word not in columns:
-            raise ValueError(f"data has no column {word!r}. If it is R's spelling, write {CONSTANTS[word]}.")
+            raise ValueError(
+                f"data has no column {word!r}. If it is R's spelling, write {CONSTANTS[word]}.",
+            )
 
 
 def _groups(bare: str) -> Iterator[tuple[int, int]]:

@@ -80,7 +80,9 @@ def _complete_rows(absent: pd.DataFrame, missing: str) -> np.ndarray:
     dropped = (~complete).sum()
     listed = ", ".join(f"{name}: {count}" for name, count in counts[counts > 0].items())
     if counts.max() == len(absent):
-        raise ValueError(f"Column {counts.idxmax()!r} is empty: all its values are missing. Fill it or leave it out.")
+        raise ValueError(
+            f"Column {counts.idxmax()!r} is empty: all its values are missing. Fill it or leave it out.",
+        )
     if not complete.any():
         raise ValueError(f"Every row of data has a missing value ({listed}). Leave out a column.")
     if listed and missing == "raise":
@@ -139,7 +141,9 @@ def _covariate(series: pd.Series, name: str, marked: bool) -> Covariate:
     if not (declared or marked):
         _require_words(series, levels, name)
     if len(levels) == 1:
-        raise ValueError(f"Column {name!r} has only one level ({levels[0]!r}). Remove it from the formula.")
+        raise ValueError(
+            f"Column {name!r} has only one level ({levels[0]!r}). Remove it from the formula.",
+        )
     if not declared:
         _warn_of_alike_levels(levels, name)
     order = series.cat.categories.tolist() if declared and series.cat.ordered else None
@@ -161,4 +165,6 @@ def _warn_of_alike_levels(levels: list[Any], name: str) -> None:
     is_alike = pd.Series(map(frames.folded, levels)).duplicated(keep=False)
     alike = [levels[i] for i in np.flatnonzero(is_alike)]
     if alike:
-        warn(f"Column {name!r} has levels that differ only in case or spaces: {alike[:EXAMPLES]}. They stay apart.")
+        warn(
+            f"Column {name!r} has levels that differ only in case or spaces: {alike[:EXAMPLES]}. They stay apart.",
+        )

@@ -35,8 +35,13 @@ class OldRules(Rules):
     def review(self, pieces: Pieces) -> Pieces:
         first: dict[str, Factor] = {}
         for each in safety.require_safe(pieces):
-            if isinstance(each, Factor) and first.setdefault(each.label, each).is_column != each.is_column:
-                self.object_to(f"The column `{each.label}` and the expression {each.label} were taken for one.")
+            if not isinstance(each, Factor):
+                continue
+            namesake = first.setdefault(each.label, each)
+            if namesake.is_column != each.is_column:
+                self.object_to(
+                    f"The column `{each.label}` and the expression {each.label} were taken for one.",
+                )
         return [self._reread(first[each.label]) if isinstance(each, Factor) else each for each in pieces]
 
     def order(self, part: str, aliases: list[str]) -> list[str]:

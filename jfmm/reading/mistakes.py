@@ -97,12 +97,18 @@ def require_variation(schema: Schema, rows: Rows, first_time: Any) -> None:
     response = schema.names("y")[0]
     shares = rows.y / rows.totals
     if np.ptp(shares) == 0:
-        raise ValueError(f"The response {response!r} is constant ({rows.y[0]}). There is nothing to fit.")
+        raise ValueError(
+            f"The response {response!r} is constant ({rows.y[0]}). There is nothing to fit.",
+        )
     advice = "The model needs two or more."
     if len(set(rows.subject)) == 1:
-        raise ValueError(f"Column {schema.subject!r} has only one subject ({rows.subject[0]}). {advice}")
+        raise ValueError(
+            f"Column {schema.subject!r} has only one subject ({rows.subject[0]}). {advice}",
+        )
     if np.ptp(rows.time) == 0:
-        raise ValueError(f"Column {schema.time.name!r} has only one distinct time ({first_time}). {advice}")
+        raise ValueError(
+            f"Column {schema.time.name!r} has only one distinct time ({first_time}). {advice}",
+        )
 
 
 def require_change_within_curves(schema: Schema, rows: Rows) -> None:

@@ -33,18 +33,32 @@ class Roles(NamedTuple):
     family: str = "gaussian"
 
     @classmethod
-    def of(cls, columns: Collection[Any], time: Any, subject: Any, nested: Any, crossed: Any, family: str) -> "Roles":
+    def of(
+        cls,
+        columns: Collection[Any],
+        time: Any,
+        subject: Any,
+        nested: Any,
+        crossed: Any,
+        family: str,
+    ) -> "Roles":
         """From the arguments as they were typed. A tuple is a list, unless it is a column's name."""
 
         def listed(argument: str, given: Any) -> list[Any]:
-            is_list = isinstance(given, list | pd.Index) or (isinstance(given, tuple) and given not in columns)
+            is_tuple = isinstance(given, tuple) and given not in columns
+            is_list = is_tuple or isinstance(given, list | pd.Index)
             names = list(given) if is_list else [given]
             if not all(map(pd.api.types.is_hashable, names)):
-                raise TypeError(f"{argument} must be a column's name or a list of names. Add the labels to the data.")
+                raise TypeError(
+                    f"{argument} must be a column's name or a list of names. Add the labels to the data.",
+                )
             return names
 
-        if not pd.api.types.is_hashable(time) or (pd.api.types.is_list_like(time) and time not in columns):
-            raise TimesError(f"time must be one column's name. {LONG_TABLE} pandas.melt makes one from a wide table.")
+        is_column = pd.api.types.is_hashable(time) and time in columns
+        if pd.api.types.is_list_like(time) and not is_column:
+            raise TimesError(
+                f"time must be one column's name. {LONG_TABLE} pandas.melt makes one from a wide table.",
+            )
         given = {"subject": listed("subject", subject), "time": [time]}
         given["nested"] = [] if nested is None else listed("nested", nested)
         given["crossed"] = [] if crossed is None else listed("crossed", crossed)
@@ -54,7 +68,9 @@ class Roles(NamedTuple):
         for argument, names in given.items():
             for name in names:
                 if name in used:
-                    raise ValueError(f"{used[name]} and {argument} are both {name!r}. Name two columns.")
+                    raise ValueError(
+                        f"{used[name]} and {argument} are both {name!r}. Name two columns.",
+                    )
                 used[name] = argument
         subject = given["subject"] if len(given["subject"]) > 1 else given["subject"][0]
         return cls(subject, given["nested"], given["crossed"], family=family)
@@ -94,7 +110,9 @@ class Roles(NamedTuple):
         for choices in (self.levels, tuples, names):
             if given in choices:
                 return choices.index(given)
-        raise ValueError(f"{argument} names {given!r}, which is not a level. {frames.suggest(given, names)}")
+        raise ValueError(
+            f"{argument} names {given!r}, which is not a level. {frames.suggest(given, names)}",
+        )
 
     def random_formulas(self, random: Any) -> list[Any]:
         """One for each level, and one more for the cell if there may be one."""
@@ -157,8 +175,10 @@ def read_values(data: Any, rows: int, role: str, given: Any, what: str) -> np.nd
         given = given.repeat(rows) if len(given) == 1 else given  # a dict's one value serves every row
     elif not pd.api.types.is_list_like(given):
         given = np.full(rows, NEUTRAL[role] if given is None else given)
-    elif isinstance(given, pd.Series) and isinstance(data, pd.DataFrame) and not given.index.equals(data.index):
-        raise ValueError(f"{role} has another index than {what}. Align them, or pass {role}.to_numpy().")
+    elif _has_another_index(given, data):
+        raise ValueError(
+            f"{role} has another index than {what}. Align them, or pass {role}.to_numpy().",
+        )
     values = as_numbers(as_series(given, name), name)
     if len(values) != rows:
         raise ValueError(f"{role} has {len(values)} values, but {what} has {rows} rows.")
@@ -170,6 +190,11 @@ def read_values(data: Any, rows: int, role: str, given: Any, what: str) -> np.nd
         _refuse(values <= 0, values, name, rule, "Remove such rows.")
         _refuse(values % 1 > 0, values, name, rule, "Correct them, or round them.")
     return values
+
+
+def _has_another_index(given: Any, data: Any) -> bool:
+    are_labelled = isinstance(given, pd.Series) and isinstance(data, pd.DataFrame)
+    return are_labelled and not given.index.equals(data.index)
 
 
 def _refuse(wrong: np.ndarray, values: np.ndarray, name: str, rule: str, advice: str) -> None:

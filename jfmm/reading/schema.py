@@ -175,7 +175,12 @@ class Schema:
         return [list(places[part]) for part in self.terms.random_parts]
 
     def fitted_rows(
-        self, index: pd.Index, complete: np.ndarray, time: np.ndarray, labels: Any, values: Mapping[str, np.ndarray]
+        self,
+        index: pd.Index,
+        complete: np.ndarray,
+        time: np.ndarray,
+        labels: Any,
+        values: Mapping[str, np.ndarray],
     ) -> Rows:
         """`values` holds the weights, and any offset and trials."""
         return self._rows(index, complete, time, tuple(labels), self._fitted, values)
@@ -195,8 +200,10 @@ class Schema:
         labels = [name for level in levels for name in columns_of(level)] if "l" in parts else []
         given = {"weights": None, **(given or {})}
         sources = [name for name in given.values() if isinstance(name, str)]
-        frame = frames.select(data, [self.time.name, *names, *labels, *sources], what, self.rules.as_saved)
-        require_unambiguous("weights", given["weights"], self.roles.free(frames.column_names(data), self.time.name))
+        needed = [self.time.name, *names, *labels, *sources]
+        frame = frames.select(data, needed, what, self.rules.as_saved)
+        free = self.roles.free(frames.column_names(data), self.time.name)
+        require_unambiguous("weights", given["weights"], free)
         values = {role: read_values(data, len(frame), role, each, what) for role, each in given.items()}
 
         has_values = ~np.isnan(list(values.values())).any(axis=0)
@@ -215,7 +222,7 @@ class Schema:
         return any(level == self.subject or level not in self.covariates for level in levels)
 
     def _levels_in(self, data: Any, what: str) -> list[Any]:
-        """The levels of which the table has a column. A covariate may be there for the formula alone."""
+        """The levels that the table names. A covariate may be there for the formula alone."""
         present = set(frames.column_names(data, what))
         only_labels = present - set(self.covariates)
         return [
@@ -236,7 +243,8 @@ class Schema:
         z = np.hstack([found[part] for part in self.terms.random]) if "z" in found else None
         y = found["y"][:, 0] if "y" in found else None
         if y is not None:
-            y = checked_response(self.roles.family, self.names("y")[0], y, values.get("trials"), complete)
+            name = self.names("y")[0]
+            y = checked_response(self.roles.family, name, y, values.get("trials"), complete)
         return Rows(index, complete, time, labels, found["x"], z, y, **values)
 
     def _matrix(self, part: str, table: pd.DataFrame) -> tuple[np.ndarray, list[Column]]:
@@ -275,12 +283,15 @@ class Schema:
             try:
                 alone = self._matrix(part, self.table[rows].reset_index(drop=True))[0]
             except ValueError as error:
-                return self.rules.object_to(f"A term depends on other rows than its own, and fails alone. {error}")
+                return self.rules.object_to(
+                    f"A term depends on other rows than its own, and fails alone. {error}",
+                )
             differs = ~np.isclose(alone, fitted[rows], rtol=SAME_VALUE, atol=rounding).all(axis=0)
             if differs.any():
                 return self.rules.object_to(
-                    f"The term {self.names(part)[differs.argmax()]} depends on other rows than its own, so new "
-                    "rows could not be predicted. Use center() or scale(), or add it to the data as a column."
+                    f"The term {self.names(part)[differs.argmax()]} depends on other rows than its "
+                    "own, so new rows could not be predicted. Use center() or scale(), or add it "
+                    "to the data as a column."
                 )
 
     def _telling_rows(self, part: str, suspects: list[Factor]) -> list[int]:

@@ -123,7 +123,12 @@ def split(text: str, columns: Collection[Any], scope: Mapping[str, Any]) -> list
         return _split(text, QUOTED[1], columns, scope)
 
 
-def _split(text: str, quoted: str, columns: Collection[Any], scope: Mapping[str, Any]) -> list[Factor | str]:
+def _split(
+    text: str,
+    quoted: str,
+    columns: Collection[Any],
+    scope: Mapping[str, Any],
+) -> list[Factor | str]:
     token = re.compile(f"{quoted}|{STRING}|.", re.DOTALL)
     quoted_name = re.compile(quoted, re.DOTALL)
     pieces: list[Factor | str] = []
@@ -176,7 +181,7 @@ def _column(name: str) -> Factor:
 
 def _expression(tokens: list[str], columns: Collection[Any], scope: Mapping[str, Any]) -> Factor:
     tree = _python(tokens, columns)
-    bound = bound_names(tree)
+    local = {name for name in bound_names(tree) if name not in columns}
     reads: dict[Any, Any] = {}
     outer: set[ast.AST] = set()  # the names of functions, modules and contrasts
     functions = {}
@@ -184,7 +189,7 @@ def _expression(tokens: list[str], columns: Collection[Any], scope: Mapping[str,
         quoted = _quoted_by_call(node)
         if quoted is not None:
             reads[node] = quoted.value
-        elif isinstance(node, ast.Name) and node not in outer and (node.id not in bound or node.id in columns):
+        elif isinstance(node, ast.Name) and node not in outer and node.id not in local:
             reads[node] = node.id[1:-1] if node.id.startswith("`") else node.id
         for child in _outer_children(node, columns, scope):
             outer.add(child)
@@ -222,7 +227,11 @@ def is_code(value: Any) -> bool:
     return callable(value) or isinstance(value, ModuleType)
 
 
-def _outer_children(node: ast.AST, columns: Collection[Any], scope: Mapping[str, Any]) -> list[ast.Name]:
+def _outer_children(
+    node: ast.AST,
+    columns: Collection[Any],
+    scope: Mapping[str, Any],
+) -> list[ast.Name]:
     """The names just below `node` that are no columns. Their place tells, not their spelling."""
     if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
         base = node.value

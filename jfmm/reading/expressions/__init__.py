@@ -1,1 +1,1 @@
-"""The value of one factor in a table: as Python if the caller wrote it, and interpreted if a file did."""
+"""A factor's value in a table: run as Python if the caller wrote it, and else interpreted."""

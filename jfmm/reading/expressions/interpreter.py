@@ -32,7 +32,12 @@ class Interpreter:
         self._rows = rows
         self._columns_left = min(MAX_COLUMNS, columns_in_memory(self._rows))
 
-    def evaluate(self, factor: Factor, columns: Mapping[ast.AST, Any], bind: Callable[[ast.AST, Any], Any]) -> Any:
+    def evaluate(
+        self,
+        factor: Factor,
+        columns: Mapping[ast.AST, Any],
+        bind: Callable[[ast.AST, Any], Any],
+    ) -> Any:
         """`columns` has the values of the nodes that are read, and `bind` a call's function."""
 
         def value(node: Any) -> Any:
@@ -100,7 +105,10 @@ class Interpreter:
             if name in BASES:
                 self._admit_basis(name, dict(zip(BASES[name], arguments)) | keywords)
             else:
-                others = [*arguments[1:], *(value for key, value in keywords.items() if key != "data")]
+                others = [
+                    *arguments[1:],
+                    *(value for key, value in keywords.items() if key != "data"),
+                ]
                 for leaf in data:
                     self._broadcast([leaf, *map(_number, others)])
         return arguments

@@ -64,7 +64,8 @@ def require_few_columns(terms: Terms, part: str, widths: Mapping[str, Width], ro
     total = 0
     earlier_work = 0
     for term in terms.parts[part]:
-        choices = [(alias, "") if widths[alias].spans_intercept else (alias,) for alias in terms.aliases([term])]
+        aliases = terms.aliases([term])
+        choices = [(alias, "") if widths[alias].spans_intercept else (alias,) for alias in aliases]
         spans = -1  # the term itself is no lower-order term
         for chosen in itertools.product(*choices):
             margin = frozenset(chosen) - {""}
@@ -80,4 +81,6 @@ def require_few_columns(terms: Terms, part: str, widths: Mapping[str, Width], ro
                 )
         earlier_work += spans**2
     if not fits_in_memory(rows, total):
-        raise ValueError(f"The model is too large: {total} columns do not fit in the memory. Use fewer terms.")
+        raise ValueError(
+            f"The model is too large: {total} columns do not fit in the memory. Use fewer terms.",
+        )

@@ -19,7 +19,11 @@ CUBIC = ("x", "df", "knots", "lower_bound", "upper_bound", "constraints", "cycli
 # The transforms that make several columns, and their arguments in order.
 BASES = {"poly": ("x", "degree"), "bs": ("x", "df", "knots", "degree"), "cr": CUBIC, "cc": CUBIC}
 SCALES = {"center", "scale", "standardize"}
-CONTRASTS = {"Treatment", "Sum", *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly"))}
+CONTRASTS = {
+    "Treatment",
+    "Sum",
+    *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")),
+}
 CALLS = {"C", "I", *ELEMENTWISE, *BASES, *SCALES, *CONTRASTS}
 
 
