@@ -3,6 +3,7 @@
 It knows no statistics.
 """
 
+from jfmm.backend.blas import one_blas_thread
 from jfmm.backend.cholesky import cholesky, inverse_cholesky, log_det, pseudo_inverse, solve_lower, square_root
 from jfmm.backend.engine import (
     Array,
@@ -20,6 +21,7 @@ from jfmm.backend.engine import (
     while_loop,
     xp,
 )
+from jfmm.backend.fingerprints import fingerprint
 from jfmm.backend.groups import counted, map_blocks, map_slices, padded_count, pick, segment_sum, sum_blocks, take
 from jfmm.backend.linalg import (
     block_diagonal,
@@ -36,7 +38,7 @@ from jfmm.backend.linalg import (
     trace_form,
     transform,
 )
-from jfmm.backend.process import available_memory, cores, one_blas_thread, require_usable_jax, warn
+from jfmm.backend.process import available_memory, cores, require_memory, require_usable_jax, warn
 from jfmm.backend.running import (
     CPU_CHUNK,
     DEVICE_CHUNK,

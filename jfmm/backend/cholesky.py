@@ -11,6 +11,11 @@ from jfmm.backend.groups import counted
 from jfmm.backend.linalg import diagonal
 
 JITTER = 3e-14  # the rounding in a Gram matrix of a hundred columns
+SMALL_COLUMN = 1e-3  # a column is rounded as if it were at least this share of the largest
+TINY = 1e-100  # keeps a block of zeros positive definite
+LARGEST_ELIMINATED = 16  # LAPACK is faster for larger blocks
+LARGEST_IN_PANELS = 127
+QUIET_ENTRIES = 1023  # OpenBLAS wakes its threads for a larger right-hand side
 
 
 def cholesky(matrix: Float[Array, "*block k k"]) -> Float[Array, "*block k k"]:
@@ -29,7 +34,7 @@ def square_root(gram: Float[Array, "*block k k"], size: Array | None = None) -> 
     The diagonal gains just more than its rounding, which is relative to `size` if the matrix is a difference.
     """
     size = diagonal(gram) if size is None else size
-    jitter = JITTER * (size + 1e-3 * size.max(axis=-1, keepdims=True)) + 1e-100  # a column or a block may be zero
+    jitter = JITTER * (size + SMALL_COLUMN * size.max(axis=-1, keepdims=True)) + TINY
     factor = cholesky(gram + jitter[..., None] * np.eye(size.shape[-1]))
     return factor.mT, _invert(factor)
 
@@ -40,9 +45,9 @@ def solve_lower(factor: Float[Array, "k k"], vector: Float[Array, " k"], transpo
         from scipy.linalg.blas import dtrsv
 
         return dtrsv(factor.T, vector, trans=not transposed)
-    return lax.linalg.triangular_solve(factor, vector[:, None], left_side=True, lower=True, transpose_a=transposed)[
-        :, 0
-    ]
+    column = vector[:, None]
+    solved = lax.linalg.triangular_solve(factor, column, left_side=True, lower=True, transpose_a=transposed)
+    return solved[:, 0]
 
 
 def inverse_cholesky(matrix: Float[Array, "*block k k"]) -> Float[Array, "*block k k"]:
@@ -53,7 +58,7 @@ def inverse_cholesky(matrix: Float[Array, "*block k k"]) -> Float[Array, "*block
 def _invert(factor: Array) -> Array:
     size = factor.shape[-1]
     if not in_numpy():
-        if on_cpu() and factor.ndim == 2 and size < 128:
+        if on_cpu() and factor.ndim == 2 and size <= LARGEST_IN_PANELS:
             return _invert_in_panels(factor)
         return lax.linalg.triangular_solve(
             factor, jnp.broadcast_to(jnp.eye(size), factor.shape), left_side=True, lower=True
@@ -63,7 +68,8 @@ def _invert(factor: Array) -> Array:
     if factor.size == size**2:
         return dtrtri(factor.reshape(size, size).T)[0].T.reshape(factor.shape)
     # Forward substitution, a row of every block at a time, takes a third of the time of `numpy.linalg.inv`.
-    scale, root = 1 / diagonal(factor), np.zeros_like(factor)
+    scale = 1 / diagonal(factor)
+    root = np.zeros_like(factor)
     unit = -scale[..., None] * factor
     for j in range(size):
         root[..., j : j + 1, :j] = unit[..., j : j + 1, :j] @ root[..., :j, :j]
@@ -73,16 +79,18 @@ def _invert(factor: Array) -> Array:
 
 @jax.custom_jvp
 def _compiled_inverse(matrix: Array) -> Array:
-    is_small = on_cpu() and matrix.ndim == 3 and matrix.shape[-1] <= 16
+    is_small = on_cpu() and matrix.ndim == 3 and matrix.shape[-1] <= LARGEST_ELIMINATED
     return _eliminate(matrix) if is_small else _invert(cholesky(matrix))
 
 
 @_compiled_inverse.defjvp
 def _compiled_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """dL⁻¹ = −Φ(L⁻¹ dA L⁻ᵀ) L⁻¹, where Φ keeps the lower triangle and halves the diagonal."""
     root = _compiled_inverse(*primals)
     change = root @ tangents[0] @ root.mT
     size = root.shape[-1]
-    return root, -((change + change.mT) * (jnp.tri(size) - jnp.eye(size) / 2) / 2) @ root
+    lower_half = jnp.tri(size) - jnp.eye(size) / 2
+    return root, -((change + change.mT) * lower_half / 2) @ root
 
 
 def _eliminate(matrices: Float[Array, "block k k"]) -> Float[Array, "block k k"]:
@@ -91,7 +99,8 @@ def _eliminate(matrices: Float[Array, "block k k"]) -> Float[Array, "block k k"]
     LAPACK spends most of its time on so small a matrix in entering and leaving the call.
     """
     size = matrices.shape[-1]
-    row, column = jnp.arange(size)[:, None, None], jnp.arange(size)[None, :, None]
+    row = jnp.arange(size)[:, None, None]
+    column = jnp.arange(size)[None, :, None]
 
     def step(j: jax.Array, work: Array) -> Array:
         pivot_row = lax.dynamic_index_in_dim(work, j, keepdims=False, allow_negative_indices=False)
@@ -101,13 +110,14 @@ def _eliminate(matrices: Float[Array, "block k k"]) -> Float[Array, "block k k"]
 
     work = lax.fori_loop(0, size - 1, step, matrices.transpose(1, 2, 0))
     unit_inverse = jnp.where(row > column, work, (row == column).astype(float))
-    return (unit_inverse * lax.rsqrt(diagonal(work.transpose(2, 0, 1)).T)[:, None]).transpose(2, 0, 1)
+    pivots = diagonal(work.transpose(2, 0, 1)).T
+    return (unit_inverse * lax.rsqrt(pivots)[:, None]).transpose(2, 0, 1)
 
 
 def _invert_in_panels(factor: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """OpenBLAS wakes its threads for a right-hand side of 1024 entries, which can triple a small fit's time."""
+    """A few rows at a time, since waking OpenBLAS's threads can triple a small fit's time."""
     size = len(factor)
-    panels = -(-size // (1023 // size))
+    panels = -(-size // (QUIET_ENTRIES // size))
     width = -(-size // panels)
     rows = np.eye(panels * width, size).reshape(panels, width, size)
     factors = jnp.broadcast_to(factor, (panels, size, size))

@@ -33,7 +33,8 @@ else:
         def __getattribute__(self, name: str) -> Any:
             return getattr(importlib.import_module("scipy.special" if _IN_NUMPY.get() else "jax.scipy.special"), name)
 
-    xp, special = _Namespace(), _Special()
+    xp = _Namespace()
+    special = _Special()
 
 
 def in_numpy() -> bool:

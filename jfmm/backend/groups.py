@@ -18,11 +18,15 @@ MANY_BLOCKS = 1024  # up to here, all the blocks' work fits a CPU's cache
 GROUP = 64  # of compiled code. NumPy pays for each call, so its groups have MANY_BLOCKS.
 DENSE_SUM = 500_000  # products that take less time than building a sparse matrix
 SPANS = 16  # of groups, for the threads. A fixed number keeps the sums the same on any machine.
+SHORTEST_SPAN = 4  # groups, which make a thread worth starting
 
 
 def padded_count(blocks: int) -> int:
     """Many blocks, rounded up to whole groups, and coarsely enough that similar data share a program."""
-    step = 1 if blocks <= MANY_BLOCKS else 1 << (blocks - 1).bit_length() - 4
+    if blocks <= MANY_BLOCKS:
+        return blocks
+    power_of_two = 1 << (blocks - 1).bit_length()
+    step = power_of_two // 16
     return -(-blocks // step) * step
 
 
@@ -40,9 +44,8 @@ def _stacked(arrays: Tree, size: int) -> Tree:
 
 
 def _spans(count: int, size: int) -> list[list[slice]]:
-    """Each has several groups, which makes a thread worth starting."""
     groups = [slice(start, start + size) for start in range(0, count, size)]
-    length = max(-(-len(groups) // SPANS), 4)
+    length = max(-(-len(groups) // SPANS), SHORTEST_SPAN)
     return [groups[start : start + length] for start in range(0, len(groups), length)]
 
 
@@ -83,11 +86,18 @@ def sum_blocks(function: Callable[..., Tree], *arrays: Any) -> Tree:
     if count <= MANY_BLOCKS or not on_cpu():
         return function(*arrays)
     if in_numpy():
-        spans = _spans(count, MANY_BLOCKS)
-        return _total(in_threads(lambda span: _total(function(*_part(arrays, rows)) for rows in span), spans))
+
+        def of_span(span: list[slice]) -> Tree:
+            return _total(function(*_part(arrays, rows)) for rows in span)
+
+        return _total(in_threads(of_span, _spans(count, MANY_BLOCKS)))
     zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(*_part(arrays, slice(GROUP)))))
     groups = _stacked(arrays, GROUP)
-    return lax.scan(lambda total, each: (jax.tree.map(jnp.add, total, function(*each)), None), zero, groups)[0]
+
+    def add(total: Tree, group: Any) -> tuple[Tree, None]:
+        return jax.tree.map(jnp.add, total, function(*group)), None
+
+    return lax.scan(add, zero, groups)[0]
 
 
 def counted(values: Array, count: Array | None) -> Array:
@@ -119,4 +129,5 @@ def pick(values: Array, index: Int[Array, "*shape"], axis: int = 0) -> Array:
 
 def take(values: Array, index: Int[Array, "*shape"]) -> Array:
     """The entries at `index`, with zeros where it is negative."""
-    return pick(values, xp.maximum(index, 0)) * (index >= 0).reshape(index.shape + (1,) * (values.ndim - 1))
+    is_known = (index >= 0).reshape(index.shape + (1,) * (values.ndim - 1))
+    return pick(values, xp.maximum(index, 0)) * is_known

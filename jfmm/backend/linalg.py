@@ -90,12 +90,16 @@ def kronecker_sum(left: Float[Array, "block r r"], right: Float[Array, "block r 
 
 @functools.cache
 def _trace_places(size: int, packed: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For entries (a, b) and (c, d): where the products (ac)(bd) and (ad)(bc) lie, and their weight."""
     a, b = np.tril_indices(size)
-    place, count = np.arange(size * size).reshape(size, size), len(a) if packed else size * size
+    place = np.arange(size * size).reshape(size, size)
+    count = len(a) if packed else size * size
     if packed:
         place[a, b] = place[b, a] = np.arange(count)
     share = np.where(a == b, 0.5, 1.0)
-    return place[a][:, a] * count + place[b][:, b], place[a][:, b] * count + place[b][:, a], np.outer(share, share)
+    straight = place[a][:, a] * count + place[b][:, b]
+    crossed = place[a][:, b] * count + place[b][:, a]
+    return straight, crossed, np.outer(share, share)
 
 
 def trace_form(products: Array, size: int) -> Float[Array, "entry entry"]:

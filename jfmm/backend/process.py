@@ -1,26 +1,26 @@
-"""What belongs to the whole process: its cores, its memory, BLAS's threads, forks and warnings."""
+"""What belongs to the whole process: its cores, its memory, forks and warnings."""
 
 import contextlib
-import functools
 import math
 import os
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import threadpoolctl
-
-GROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+GROUPS = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
+NEGLIGIBLE_BYTES = 1e7  # asking the system about less would slow a small fit
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called the package."""
-    package, frame, level = str(Path(__file__).parents[1]) + os.sep, sys._getframe(), 1  # noqa: SLF001
+    package = str(Path(__file__).parents[1]) + os.sep
+    frame = sys._getframe()  # noqa: SLF001
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -44,14 +44,15 @@ def cores() -> int:
     """The cores that this process may use, within any container's quota."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     for folder in set(_control_groups("cpu")):
-        quota = _words(folder / "cpu.max") or _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+        in_version_1 = _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
+        quota = _words(folder / "cpu.max") or in_version_1
         if len(quota) == 2 and quota[0].isdigit():
             limits.append(math.ceil(int(quota[0]) / int(quota[1])))
     return min(limits)
 
 
 def available_memory() -> float:
-    """The bytes that this process may use, as far as the system tells."""
+    """The bytes that this process may still take, as far as the system tells."""
     if sys.platform == "win32":
         return math.inf
     import resource
@@ -61,47 +62,26 @@ def available_memory() -> float:
         words = _words(folder / "memory.max") or _words(folder / "memory.limit_in_bytes")
         limits += [int(word) for word in words if word.isdigit()]
     pages = _words(Path("/proc/self/statm")) or ["0"] * 6
-    for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
-        if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            limits.append(cap - int(used) * resource.getpagesize())
+    mapped, resident, of_files, _, _, data = (int(count) * resource.getpagesize() for count in pages[:6])
+    limits = [limit - (resident - of_files) for limit in limits]
+    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
+        cap = resource.getrlimit(kind)[0]
+        if cap != resource.RLIM_INFINITY:
+            limits.append(cap - used)
     return float(min(limits))
 
 
-@functools.cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be seen)
-
-    return threadpoolctl.ThreadpoolController()
-
-
-class _BlasLimit:
-    """The limit is the whole process's, so the first call in sets it and the last one out lifts it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.restore = contextlib.ExitStack()
-
-    def change(self, users: int) -> None:
-        with self.lock:
-            if not self.users:
-                self.restore.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-            self.users += users
-            if not self.users:
-                self.restore.close()
+def require_memory(needed: float, advice: str) -> None:
+    """Refuse work that needs more bytes than are left."""
+    available = available_memory() if needed > NEGLIGIBLE_BYTES else math.inf
+    if needed > available:
+        raise ValueError(
+            f"The model is too large: it needs about {1e-9 * needed:.1f} GB of memory, and "
+            f"{1e-9 * max(available, 0):.1f} GB is available. {advice}"
+        )
 
 
-_blas, _forked_from_jax = _BlasLimit(), False
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS's threads gain nothing on narrow matrices, and then spin for 0.1 s on the cores that a fit needs."""
-    limit = _blas
-    limit.change(+1)
-    try:
-        yield
-    finally:
-        limit.change(-1)
+_forked_from_jax = False
 
 
 def jax_is_usable() -> bool:
@@ -118,8 +98,7 @@ def require_usable_jax() -> None:
 
 
 def _after_fork() -> None:
-    global _blas, _forked_from_jax
-    _blas = _BlasLimit()  # another thread may have held the lock
+    global _forked_from_jax
     # JAX has no public way to ask. Should this one go, assume the worst.
     _forked_from_jax = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", True))
 

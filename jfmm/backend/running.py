@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,13 +9,15 @@ import jax.extend
 import numpy as np
 from jax import lax
 
+from jfmm.backend.blas import one_blas_thread
 from jfmm.backend.engine import Tree, chosen_device, on_cpu, platform, using_numpy
-from jfmm.backend.process import cores, jax_is_usable, one_blas_thread, require_usable_jax
-from jfmm.backend.threads import in_threads
+from jfmm.backend.process import cores, jax_is_usable, require_usable_jax
+from jfmm.backend.threads import in_pool, in_threads
 from jfmm.backend.values import to_host
 
 CPU_CHUNK = 8  # replicates a call: enough to hide the dispatch, and few enough to share out evenly
 DEVICE_CHUNK = 512  # the most that an accelerator takes at once
+LEAST_DEVICE_CHUNK = 16  # smaller batches are padded to this, and share its program
 CPU_OPTIMISATION = 1  # higher levels compile for longer, and run no faster
 SMALL = 300_000  # numbers in a model that is worth taking several replicates a call
 LARGE = 750_000  # numbers in the blocks, from which compiled code is twice as fast as NumPy on one core
@@ -38,8 +39,8 @@ def _trace_state() -> Any:
     return home.get_opaque_trace_state(convention="flax")
 
 
-with ThreadPoolExecutor(1) as _pool:  # a new thread is outside any transform, even if this import is not
-    _TOP_LEVEL = _pool.submit(_trace_state).result()
+# A new thread is outside any transform, even if this import is not.
+_TOP_LEVEL = in_pool(lambda _: _trace_state(), [None], threads=1)[0]
 
 
 def is_top_level() -> bool:
@@ -95,8 +96,9 @@ def _in_chunks(kernel: Callable[..., Any], options: Any, shared: Any, items: Any
     if size is None and on_cpu():
         size = CPU_CHUNK if _bytes(shared) < 8 * SMALL else 1
     elif size is None:
-        guess = min(guessed_chunk(shared), max(16, 1 << (count - 1).bit_length()))
-        size = measured_chunk(_program(kernel, guess, True, platform()).lower(*arguments(0, guess)), guess)
+        guess = min(guessed_chunk(shared), max(LEAST_DEVICE_CHUNK, 1 << (count - 1).bit_length()))
+        lowered = _program(kernel, guess, True, platform()).lower(*arguments(0, guess))
+        size = measured_chunk(lowered, guess)
     chunks = halving(attempt, min(size, max(count, DEVICE_CHUNK)))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *chunks)
 

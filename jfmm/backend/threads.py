@@ -1,5 +1,6 @@
 """Sharing work among the cores, for either engine. Both release Python's lock while they compute."""
 
+import contextlib
 import contextvars
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,14 +14,29 @@ from jfmm.backend.process import cores
 
 def in_threads(function: Callable[[Any], Tree], items: Sequence[Any]) -> list[Tree]:
     """`function` of each item, on all the cores."""
-    device, context = chosen_device(), contextvars.copy_context()
+    device = chosen_device()
+    context = contextvars.copy_context()
 
     def work(item: Any) -> Tree:
         with jax.enable_x64(True), jax.default_device(device):  # these settings belong to a thread
             return context.copy().run(function, item)
 
-    if len(items) <= 1 or not on_cpu() or (count := cores()) == 1:
+    count = cores() if len(items) > 1 and on_cpu() else 1
+    if count == 1:
         return [function(item) for item in items]
     # Compiled code gets two threads a core, so that a core's next item is queued before it is free.
-    with ThreadPoolExecutor(count if in_numpy() else 2 * count) as pool:
-        return list(pool.map(work, items))
+    return in_pool(work, items, count if in_numpy() else 2 * count)
+
+
+def in_pool(function: Callable[[Any], Tree], items: Sequence[Any], threads: int) -> list[Tree]:
+    """Python refuses a pool any work once the main thread has ended. This thread then does what is left."""
+    pool = ThreadPoolExecutor(threads)
+    try:
+        futures = []
+        with contextlib.suppress(RuntimeError):
+            for item in items:
+                futures.append(pool.submit(function, item))
+        done = [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return done + [function(item) for item in items[len(done) :]]

@@ -70,7 +70,8 @@ def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     """On a CPU, JAX uses an array in place if it starts on a 64-byte boundary, and copies any other."""
     size = 8 * math.prod(shape)
     memory = np.zeros(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(float).reshape(shape)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(float).reshape(shape)
 
 
 def has_float64() -> bool:
@@ -81,9 +82,9 @@ def require_float64(*trees: Any) -> None:
     """Refuse to work without float64, or on results of ours that have lost it."""
     lost = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(trees))
     if lost or not has_float64():
+        cause = ", and an argument has been converted to float32" if lost else ""
         raise RuntimeError(
-            f"jfmm needs float64{', and an argument has been converted to float32' * lost}. "
-            'Run jax.config.update("jax_enable_x64", True) at the start of your program.'
+            f'jfmm needs float64{cause}. Run jax.config.update("jax_enable_x64", True) at the start of your program.'
         )
 
 

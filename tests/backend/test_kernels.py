@@ -23,7 +23,8 @@ def positive(*shape):
 
 @pytest.mark.parametrize("shape", [(5, 1), (5, 7), (3, 20), (7,), (41,), (130,)])
 def test_inverse_cholesky_and_its_derivative(shape):
-    matrix, direction = positive(*shape), positive(*shape) ** 2 / 100
+    matrix = positive(*shape)
+    direction = positive(*shape) ** 2 / 100
 
     def plain(matrix):
         return np.linalg.inv(np.linalg.cholesky(matrix))
@@ -38,7 +39,9 @@ def test_inverse_cholesky_and_its_derivative(shape):
 
 @pytest.mark.parametrize("q", [1, 2])
 def test_trace_form(engine, q):
-    directions, left, right = positive(3, q, 4), positive(5, 4 * q), positive(5, 4 * q) ** 2
+    directions = positive(3, q, 4)
+    left = positive(5, 4 * q)
+    right = positive(5, 4 * q) ** 2
     full = [block_diag(*direction) for direction in directions]
     plain = [[np.trace(a @ left @ b @ right, axis1=1, axis2=2).sum() for b in full] for a in full]
     packed = directions[..., *np.tril_indices(4)].reshape(3, -1)
@@ -49,7 +52,10 @@ def test_trace_form(engine, q):
 @pytest.mark.parametrize("blocks", [5, 1100])
 @pytest.mark.parametrize("factored", [False, True])
 def test_products_with_fixed_blocks(engine, blocks, factored):
-    x, B, matrix, y = positive(blocks, 3)[:, 0], positive(blocks, 4)[:, :2], positive(12), positive(blocks, 2)
+    x = positive(blocks, 3)[:, 0]
+    B = positive(blocks, 4)[:, :2]
+    matrix = positive(12)
+    y = positive(blocks, 2)
     W = np.array([np.kron(*pair) for pair in zip(x, B)])
 
     def products(fixed, y):
@@ -62,7 +68,8 @@ def test_products_with_fixed_blocks(engine, blocks, factored):
 
 
 def test_segment_sum(engine):
-    values, owner = positive(6, 2), np.array([3, 0, 3, 1, 0, 3])
+    values = positive(6, 2)
+    owner = np.array([3, 0, 3, 1, 0, 3])
     assert_allclose(engine(lambda v: segment_sum(v, owner, 5))(values), np.tensordot(np.eye(5)[owner].T, values, 1))
 
 
@@ -82,5 +89,6 @@ def test_pseudo_inverse_leaves_out_flat_directions():
 
 
 def test_traced_t_quantile():
-    level, degrees = np.array([[0.5], [0.95], [0.999]]), np.array([1, 1.7, 4, 30, 9e4, 2e5, np.inf])
+    level = np.array([[0.5], [0.95], [0.999]])
+    degrees = np.array([1, 1.7, 4, 30, 9e4, 2e5, np.inf])
     assert_allclose(jax.jit(two_sided)(level, degrees), stats.t.ppf((1 + level) / 2, degrees), rtol=1e-6)

@@ -14,7 +14,7 @@ import threadpoolctl
 from cases import fit, visits
 from numpy.testing import assert_allclose
 
-from jfmm.backend import on_cpu, process, running
+from jfmm.backend import on_cpu, one_blas_thread, process, running
 
 FORK = """
 import multiprocessing, jax, numpy as np, jfmm
@@ -57,7 +57,9 @@ def test_threads_leave_the_process_as_it_was():
         return fit(data, "y ~ scale(x) + group").predict(data).se[0]
 
     expected = [work(seed) for seed in range(4)]
-    filters, pools, interval = list(warnings.filters), threadpoolctl.threadpool_info(), sys.getswitchinterval()
+    filters = list(warnings.filters)
+    pools = threadpoolctl.threadpool_info()
+    interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)  # so that races show
     try:
         with ThreadPoolExecutor(4) as pool:
@@ -67,11 +69,43 @@ def test_threads_leave_the_process_as_it_was():
     assert (warnings.filters, threadpoolctl.threadpool_info(), gc.isenabled()) == (filters, pools, True)
 
 
-def test_blas_is_seen_and_held_until_the_last_call_ends():
-    def threads():
-        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+def threads():
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
-    first, second = process.one_blas_thread(), process.one_blas_thread()
+
+def test_another_thread_may_end_the_last_call():
+    first = one_blas_thread()
+    second = one_blas_thread()
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        assert threads() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+        assert threads() == {2}
+
+
+LATE = """
+import threading, jax, concurrent.futures.thread
+
+def work():
+    threading.main_thread().join()
+    from jfmm.backend import threads
+    threads.cores = lambda: 2
+    print(threads.in_threads(abs, [-1, -2, -3]))
+
+threading.Thread(target=work).start()
+"""
+
+
+def test_work_is_shared_out_after_the_main_thread_has_ended():
+    done = subprocess.run([sys.executable, "-c", LATE], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "[1, 2, 3]", done.stderr
+
+
+def test_blas_is_seen_and_held_until_the_last_call_ends():
+    first = one_blas_thread()
+    second = one_blas_thread()
     with threadpoolctl.threadpool_limits(2):
         first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
         assert threads() == {1}
@@ -127,7 +161,10 @@ def hungry(_, shared, item):
 
 
 def test_chunks_fit_the_devices_memory_and_halve_when_it_runs_out(accelerator, monkeypatch):
-    shared, items, tried, in_threads = np.linspace(0, 1, 250), np.arange(40.0), [], running.in_threads
+    shared = np.linspace(0, 1, 250)
+    items = np.arange(40.0)
+    tried = []
+    in_threads = running.in_threads
 
     def limited(function, starts):
         tried.append(starts.step)
