@@ -108,7 +108,7 @@ def _holds_scores(forms: Mapping[str, Form]) -> bool:
     if set(forms) != {"first", "totals"} or not all(form.holds(float) for form in forms.values()):
         return False
     groups = forms["totals"].shape[:2]
-    scores = 1 + len(MEANS)
+    scores = len(MEANS) + 2  # with 1 before them, and σ̂² after
     return forms["first"].shape == (1, *groups, scores) and forms["totals"].shape == (*groups, scores, scores)
 
 

@@ -74,7 +74,8 @@ def _configure_jax() -> None:
 
 
 def _run(options: argparse.Namespace) -> pd.DataFrame:
-    given = {name: value for name in ("replicates", "draws", "seed") if (value := getattr(options, name)) is not None}
+    given = {name: getattr(options, name) for name in ("replicates", "draws", "seed")}
+    given = {name: value for name, value in given.items() if value is not None}
     if options.name in ("table1", "table2"):
         return getattr(study, options.name)(**given)
     scenario = _import(options.name) if ":" in options.name else options.name
@@ -99,8 +100,9 @@ def as_text(table: pd.DataFrame) -> str:
     text = table[[name for name in ("case", "n", "estimator", "target") if name in table]].copy()
     if "time" in table:
         text["time"] = ["all" if pd.isna(time) else f"{time:.4g}" for time in table["time"]]
-    for name in (name for name in (*SHOWN, *["sigma_sd"] * ("case" in table)) if name in table):
-        ends = [table[column] for end in ("_se", "_min", "_max") if (column := name + end) in table]
+    shown = (*SHOWN, "sigma_sd") if "case" in table else SHOWN
+    for name in (name for name in shown if name in table):
+        ends = [table[name + end] for end in ("_se", "_min", "_max") if name + end in table]
         form = ("{:#.3g}", "{:#.3g} ({:.2g})", "{:#.3g} [{:#.3g}, {:#.3g}]")[len(ends)]
         text[name] = ["" if pd.isna(values[0]) else form.format(*values) for values in zip(table[name], *ends)]
     text["failed"] = table["failed"]
@@ -112,12 +114,14 @@ def _plot(table: pd.DataFrame, name: str, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 4), layout="constrained")
-    panel, across = figure.subplots(), "time" if "time" in table else "n"
+    panel = figure.subplots()
+    across = "time" if "time" in table else "n"
     lines = [column for column in ("case", "n", "estimator", "target") if column in table and column != across]
     for key, line in table.dropna(subset=across).groupby(lines, sort=False):
         spread = 2 * line["coverage_se"] if "coverage_se" in line else None
         panel.errorbar(line[across], line["coverage"], spread, marker="o", capsize=2, label=", ".join(map(str, key)))
     panel.axhline(0.95, color="gray", linestyle=":")
-    panel.set(xlabel=across, ylabel="coverage" + " (± 2 standard errors)" * (spread is not None), title=name)
+    label = "coverage (± 2 standard errors)" if "coverage_se" in table else "coverage"
+    panel.set(xlabel=across, ylabel=label, title=name)
     panel.legend(frameon=False)
     figure.savefig(path, dpi=150)

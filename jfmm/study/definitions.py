@@ -67,8 +67,9 @@ class Estimator:
 
     def __post_init__(self) -> None:
         for name in ("lam", "eta"):  # an estimator keys a compiled program, so it must be hashable
-            if getattr(getattr(self, name), "ndim", isinstance(getattr(self, name), list)):
-                object.__setattr__(self, name, tuple(map(float, getattr(self, name))))
+            values = getattr(self, name)
+            if isinstance(values, list) or getattr(values, "ndim", 0) > 0:
+                object.__setattr__(self, name, tuple(map(float, values)))
         if isinstance(self.noise, list):
             object.__setattr__(self, "noise", tuple(self.noise))
 

@@ -15,7 +15,8 @@ LINES = of_functions(lambda t: [1.0, 0.1**0.5 * (t - 0.3)])
 BUMP = of_functions(lambda t: [2**0.5 * np.exp(-((t - 0.7) ** 2) / (2 * 0.15**2)), 0.5**0.5 * t, 0.05**0.5])
 SWELL = of_functions(lambda t: [1.0, 0.5**0.5 * np.sin(2 * np.pi * t)])
 DRIFT = of_functions(lambda t: [0.3**0.5, 0.5**0.5 * t])
-SMOOTH, SLOW = gaussian(1.0, 0.2), gaussian(1.0, 0.3)
+SMOOTH = gaussian(1.0, 0.2)
+SLOW = gaussian(1.0, 0.3)
 RECIPES = {
     "sparse": Recipe(60, (3, 8), WAVES, 0.5),
     "dense": Recipe(24, (24, 24), SMOOTH, 0.3, on_grid=True),

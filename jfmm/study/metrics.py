@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jfmm.arrays import predict, solve_on_host
-from jfmm.backend import Array, inner
+from jfmm.backend import Array, inner, outer
 from jfmm.design import Grouping
 from jfmm.estimation import CURRENT, Revision, Status
 from jfmm.model import FAMILIES
@@ -33,11 +33,13 @@ class Groups(NamedTuple):
 
 def group(scenario: Scenario) -> tuple[Groups, pd.DataFrame]:
     """The groups, and each one's `target` and `time`. The time is NaN for a whole kind."""
-    targets, grouping = scenario.targets, inner(scenario.design).grouping
+    targets = scenario.targets
+    grouping = inner(scenario.design).grouping
     patterns, pattern = np.unique(targets.named_levels(grouping), axis=0, return_inverse=True)
     kinds = [_kind(has, grouping) for has in patterns]
     # In descending order, a kind comes before those that have only some of its levels.
-    kind = -np.tile(np.array([kinds.index(name) for name in kinds])[pattern.ravel()], 2)
+    ranks = np.array([kinds.index(name) for name in kinds])
+    kind = -np.tile(ranks[pattern.ravel()], 2)
     time = np.r_[np.full(targets.count, -np.inf), np.asarray(targets.time)]
     keys, member, size = np.unique(np.c_[kind, time], axis=0, return_inverse=True, return_counts=True)
     labels = {
@@ -53,7 +55,8 @@ def _kind(has: Bool[np.ndarray, " level"], grouping: Grouping) -> str:
         return "population"
     if len(has) > 1 and has.all():
         return "curve"
-    own = [(name, set(key)) for name, key, named in zip(("subject", *grouping.names[1:]), grouping.keys, has) if named]
+    names = ("subject", *grouping.names[1:])
+    own = [(name, set(key)) for name, key, named in zip(names, grouping.keys, has) if named]
     return " + ".join(name for name, key in own if not any(key < other for _, other in own))
 
 
@@ -66,8 +69,11 @@ def score(
         scenario.design, y, options, estimator.lam, estimator.eta, offset=scenario.offset, trials=scenario.trials
     )
     found = predict(scenario.design, solution, scenario.targets, mse=estimator.mse, corrected=estimator.corrected)
-    half = (estimator.multiplier or two_sided(estimator.level, inner(found).degrees)) * jnp.sqrt(found.mse)
-    error, one, noise = (jnp.abs(found.estimate - truth), jnp.ones_like(truth), solution.parameters.noise_variance)
+    multiplier = estimator.multiplier or two_sided(estimator.level, inner(found).degrees)
+    half = multiplier * jnp.sqrt(found.mse)
+    error = jnp.abs(found.estimate - truth)
+    one = jnp.ones_like(truth)
+    noise = solution.parameters.noise_variance
     if options.family in FAMILIES and FAMILIES[options.family].is_count:
         noise = jnp.full_like(noise, jnp.nan)  # counts have none
     relative = error / jnp.where(truth == 0, jnp.nan, jnp.abs(truth))
@@ -89,17 +95,20 @@ def table(totals: Array, replicates: int, names: Sequence[str], scenario: Scenar
     frame = pd.concat([labels.assign(estimator=name)[["estimator", *labels]] for name in names], ignore_index=True)
     totals = totals.reshape(-1, 8, 8)
     count = totals[:, 0, 0]
-    frame["replicates"], frame["failed"] = replicates, replicates - count.round().astype(int)
+    frame["replicates"] = replicates
+    frame["failed"] = replicates - count.round().astype(int)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = totals[:, 0] / count[:, None]
-        spread = (totals / count[:, None, None] - mean[:, :, None] * mean[:, None]) / (count - 1)[:, None, None]
+        covariance = totals / count[:, None, None] - outer(mean)
+        spread = covariance / (count - 1)[:, None, None]  # the means' covariance
         column = dict(zip((*MEANS, "noise"), range(1, 8)))
 
         def report(name: str, value: Array, **slopes: Array | float) -> None:
             """The delta method, from the value's slope in each mean."""
             pairs = [(column[a], column[b], slopes[a] * slopes[b]) for a in slopes for b in slopes]
             variance = sum(weight * spread[:, i, j] for i, j, weight in pairs)
-            frame[name], frame[f"{name}_se"] = (value, np.where(count > 1, np.sqrt(np.maximum(variance, 0.0)), np.nan))
+            frame[name] = value
+            frame[f"{name}_se"] = np.where(count > 1, np.sqrt(np.maximum(variance, 0.0)), np.nan)
 
         for name in MEANS:
             report(name, mean[:, column[name]], **{name: 1.0})

@@ -44,7 +44,8 @@ class Recipe(NamedTuple):
     @property
     def noise(self) -> tuple[str, ...] | str:
         """The noise model that suits it."""
-        return ("varying",) * callable(self.noise_sd) + ("serial",) * (self.reach is not None) or "white"
+        has = {"varying": callable(self.noise_sd), "serial": self.reach is not None}
+        return tuple(kind for kind in has if has[kind]) or "white"
 
 
 class Points(NamedTuple):
@@ -64,7 +65,9 @@ def joined(*parts: Points) -> Points:
 
 def layout(recipe: Recipe, seed: int) -> tuple[Points, Points]:
     """The rows, and the targets on the grid: innermost curves, any subjects and items, and the two coefficients."""
-    rng, count, is_crossed = np.random.default_rng(seed), recipe.subjects * recipe.curves, bool(recipe.item_kernel)
+    rng = np.random.default_rng(seed)
+    count = recipe.subjects * recipe.curves
+    is_crossed = bool(recipe.item_kernel)
     subject, curve = np.divmod(np.arange(count), recipe.curves)
     lengths = rng.integers(*recipe.rows, size=count, endpoint=True)
     time = np.tile(np.linspace(0, 1, recipe.rows[0]), count) if recipe.on_grid else rng.uniform(size=lengths.sum())
@@ -78,7 +81,9 @@ def layout(recipe: Recipe, seed: int) -> tuple[Points, Points]:
     def on_grid(subject: Any, curve: Any, one: Any, x: Array, z: float = 1.0) -> Points:
         return points(np.tile(GRID, len(x)), len(GRID), subject, curve, one, x, z)
 
-    subjects, items, targets = np.arange(recipe.subjects), np.arange(recipe.curves), [on_grid(subject, curve, 1.0, x)]
+    subjects = np.arange(recipe.subjects)
+    items = np.arange(recipe.curves)
+    targets = [on_grid(subject, curve, 1.0, x)]
     if recipe.curve_kernel:
         targets.append(on_grid(subjects, -1, 1.0, subjects % 2))
     if is_crossed:

@@ -1,9 +1,12 @@
 """`run`: replicates in chunks, over every device and host."""
 
+import copy
+import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +18,14 @@ from tqdm import tqdm
 from jfmm import backend
 from jfmm.arrays import checked_family, checked_response
 from jfmm.backend import Array, as_floats, inner, warn
+from jfmm.design import Design, Spline, Targets
 from jfmm.estimation import REVISIONS, Revision
+from jfmm.model import Covariance
 from jfmm.study import designs, hosts, metrics
 from jfmm.study.checkpoint import REVISION, Checkpoint
 from jfmm.study.definitions import Estimator, Scenario, completed, solve_options
+
+CALLS_PER_CORE = 16  # in a chunk, so that waiting for its last call costs little
 
 
 def run(
@@ -56,7 +63,7 @@ def run(
     estimators = {name: completed(each, scenario) for name, each in estimators.items()}
     backend.require_usable_jax()
     if chunk_size is None:
-        each = 16 * backend.CPU_CHUNK * backend.cores() if backend.on_cpu() else backend.DEVICE_CHUNK
+        each = CALLS_PER_CORE * backend.CPU_CHUNK * backend.cores() if backend.on_cpu() else backend.DEVICE_CHUNK
         chunk_size = each * len(jax.devices(backend.chosen_platform()))
     for name, value, least in (("replicates", replicates, 1), ("chunk_size", chunk_size, 1), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or not least <= value < 2**32:
@@ -65,7 +72,9 @@ def run(
     with jax.enable_x64(True):
         chunk_size = int(hosts.gather(np.array(chunk_size)).min())  # they may differ in cores, but must keep in step
         saved = None if checkpoint is None else Checkpoint.read(checkpoint)
-        revision, done, totals = (saved.revision, saved.done, saved.totals) if saved else (REVISION, 0, np.zeros(()))
+        revision = saved.revision if saved else REVISION
+        done = saved.done if saved else 0
+        totals = saved.totals if saved else np.zeros(())
         if np.ptp(hosts.gather(np.array([revision, done])), axis=0).any():
             raise ValueError(f"The hosts see different files at {checkpoint}. Put it where all can read it.")
         scores_of = _scorer(scenario, tuple(estimators.values()), REVISIONS[revision], int(seed), chunk_size)
@@ -75,11 +84,14 @@ def run(
             saved.require_first(scores_of(0, 1), list(estimators.values()))
         elif checkpoint is not None:
             saved = Checkpoint(checkpoint, revision, settings, scores_of(0, 1), done, totals)
-        hidden = True if jax.process_index() else None if progress is None else not progress
+        hidden = None if progress is None else not progress
+        if jax.process_index() > 0:
+            hidden = True
         with tqdm(total=replicates, initial=done, unit="replicate", disable=hidden, leave=False) as bar:
             while done < replicates:
                 count = int(min(chunk_size, replicates - done))
-                totals, done = metrics.add(totals, scores_of(done, count)), done + count
+                totals = metrics.add(totals, scores_of(done, count))
+                done = done + count
                 if saved is not None and jax.process_index() == 0:
                     saved._replace(done=done, totals=totals).write()
                 bar.update(count)
@@ -106,45 +118,68 @@ def _scorer(
     scenario: Scenario, estimators: tuple[Estimator, ...], revision: Revision, seed: int, chunk_size: int
 ) -> Callable[..., Array]:
     """A function from the first replicate and a count to their scores, the same on every host."""
-    devices, host_count = tuple(jax.local_devices(backend=backend.chosen_platform())), jax.process_count()
-    shared, program, size = arguments(scenario, seed), _program(estimators, revision, devices), backend.CPU_CHUNK
+    devices = tuple(jax.local_devices(backend=backend.chosen_platform()))
+    host_count = jax.process_count()
+    shared = arguments(scenario, seed)
+    program = _program(estimators, revision, devices, _fingerprint(shared, estimators))
+    size = backend.CPU_CHUNK
     if not backend.on_cpu():
-        wanted = min(-(-chunk_size // (host_count * len(devices))), backend.guessed_chunk(inner(scenario.design).model))
+        per_device = math.ceil(chunk_size / (host_count * len(devices)))
+        wanted = min(per_device, backend.guessed_chunk(inner(scenario.design).model))
         size = backend.measured_chunk(program.lower(shared, np.arange(wanted * len(devices))), wanted)
 
     def own_scores(start: int, count: int, each: int) -> np.ndarray:
         nonlocal size
-        size, call = each, each * len(devices)  # a size that ran out of memory is not tried again
+        size = each  # a size that ran out of memory is not tried again
+        per_call = each * len(devices)
+
+        def call(first: int) -> np.ndarray:
+            return np.asarray(program(shared, np.arange(first, first + per_call)))
+
+        starts = range(start, start + count, per_call)
         # One CPU device has many cores, which threads can use. Sharding already keeps several devices busy.
-        spread = backend.in_threads if len(devices) == 1 else lambda function, items: list(map(function, items))
-        parts = spread(lambda k: np.asarray(program(shared, np.arange(k, k + call))), range(start, start + count, call))
+        parts = backend.in_threads(call, starts) if len(devices) == 1 else [call(first) for first in starts]
         return np.concatenate(parts)[:count]
 
     def scores_of(first: int, count: int) -> Array:
         share = -(-count // host_count)
-        scores = backend.halving(functools.partial(own_scores, first + share * jax.process_index(), share), size)
+        start = first + share * jax.process_index()
+        scores = backend.halving(functools.partial(own_scores, start, share), size)
         return np.concatenate(hosts.gather(scores))[:count]
 
     return scores_of
 
 
-def arguments(scenario: Scenario, seed: int) -> tuple[Any, ...]:
-    """The arrays that all replicates share. The offset and the trials are checked here, before they are traced."""
+class Shared(NamedTuple):
+    """The arrays that all replicates share."""
+
+    design: Design
+    targets: Targets
+    draw: jax.tree_util.Partial
+    per_row: dict[str, Any]  # any offset and trials
+    groups: metrics.Groups
+    seed: Any
+
+
+def arguments(scenario: Scenario, seed: int) -> Shared:
+    """The offset and the trials are checked here, before they are traced."""
     draw = scenario.draw if isinstance(scenario.draw, jax.tree_util.Partial) else jax.tree_util.Partial(scenario.draw)
     given = {"offset": scenario.offset, "trials": scenario.trials}
-    if per_row := {name: as_floats(values, name) for name, values in given.items() if values is not None}:
+    per_row = {name: as_floats(values, name) for name, values in given.items() if values is not None}
+    if per_row:
         y = np.zeros(scenario.design.n_rows)
         checked_response(inner(scenario.design), y, checked_family(scenario.family), False, **per_row)
-    return scenario.design, scenario.targets, draw, per_row, metrics.group(scenario)[0], np.uint32(seed)
+    return Shared(scenario.design, scenario.targets, draw, per_row, metrics.group(scenario)[0], np.uint32(seed))
 
 
-def replicate_scores(estimators: tuple[Estimator, ...], revision: Revision, shared: Any, numbers: Array) -> Array:
+def replicate_scores(estimators: tuple[Estimator, ...], revision: Revision, shared: Shared, numbers: Array) -> Array:
     """Draw, fit and score the numbered replicates, all on the device."""
     design, targets, draw, per_row, groups, seed = shared
     scenario = Scenario(design, targets, draw, **per_row)
 
     def one(number: Array) -> Array:
-        y, truth = (jnp.asarray(array, float) for array in draw(jax.random.fold_in(jax.random.key(seed), number)))
+        key = jax.random.fold_in(jax.random.key(seed), number)
+        y, truth = (jnp.asarray(array, float) for array in draw(key))
         if (y.shape, truth.shape) != ((design.n_rows,), (targets.count,)):
             raise ValueError(
                 f"draw must return a response of {design.n_rows} rows and {targets.count} true values, "
@@ -155,8 +190,27 @@ def replicate_scores(estimators: tuple[Estimator, ...], revision: Revision, shar
     return backend.map_replicates(one, numbers, len(numbers))
 
 
+def _fingerprint(shared: Shared, estimators: tuple[Estimator, ...]) -> bytes:
+    """Of the user's own functions, as they are now: the scenario's `draw`, and any `Covariance`."""
+    structures = [solve_options(each).structure for each in estimators if isinstance(each.covariance, Covariance)]
+
+    def own_code(draw: Callable[[Array], Any], seed: Array, basis: Spline) -> list[Any]:
+        results = [jnp.asarray(array, float) for array in draw(jax.random.key(seed))]
+        for structure in structures:
+            start = structure.start(basis)
+            expansion = structure.expand(start, basis)
+            results += [jnp.asarray(each) for each in (start, expansion.factor, expansion.penalty)]
+        return results
+
+    return backend.fingerprint(own_code, shared.draw, shared.seed, inner(shared.design).model.basis)
+
+
 @functools.lru_cache(maxsize=32)
-def _program(estimators: tuple[Estimator, ...], revision: Revision, devices: tuple[Any, ...]) -> Any:
+def _program(
+    estimators: tuple[Estimator, ...], revision: Revision, devices: tuple[Any, ...], fingerprint: bytes
+) -> Any:
+    """Each `fingerprint` has its own. The fits inside are cached by a covariance's identity, so they get a copy."""
+    estimators = tuple(dataclasses.replace(each, covariance=copy.copy(each.covariance)) for each in estimators)
     split = PartitionSpec("replicate")
     sharded = jax.shard_map(
         functools.partial(replicate_scores, estimators, revision),

@@ -34,10 +34,10 @@ def sampler(rows: Points, targets: Points, recipe: Recipe) -> Partial:
     # Several curves of a subject repeat its times. One level keeps repeats apart, since the draws depend on it.
     processes = [_process(unit, both.time, both.z, kernel, merge=len(levels) > 1) for unit, kernel in levels]
     if recipe.family != "gaussian":
-        return Partial(
-            _draw, processes, both.mean, Partial(COUNTS[recipe.family], np.ones(len(rows.time)), recipe.shape)
-        )
-    sd, serial = _noise_sd(rows.time, recipe), None
+        respond = Partial(COUNTS[recipe.family], np.ones(len(rows.time)), recipe.shape)
+        return Partial(_draw, processes, both.mean, respond)
+    sd = _noise_sd(rows.time, recipe)
+    serial = None
     if recipe.reach is not None:
         serial = _process(levels[-1][0][: len(sd)], rows.time, np.ones(len(sd)), _correlation(recipe.reach))
     return Partial(_draw, processes, both.mean, Partial(_continuous, sd, recipe.tail_degrees, serial))
@@ -85,12 +85,15 @@ COUNTS = {"binomial": _binary, "poisson": _count, "negative_binomial": _count}
 
 def oracle_mse(rows: Points, targets: Points, recipe: Recipe) -> Float[Array, " target"] | None:
     """The MSE of the best linear predictor that knows the mean and the covariance. Counts have none."""
-    both, n = joined(rows, targets), len(rows.time)
+    both = joined(rows, targets)
+    n = len(rows.time)
     block = 0 * both.subject if recipe.item_kernel else both.subject
     if recipe.family != "gaussian" or np.bincount(block).max() > LARGEST_ORACLE:
         return None
     seen = np.bincount(block[:n]).max()
-    at, levels = (block, np.r_[_places(block[:n]), seen + _places(block[n:])]), _levels(both, recipe)
+    places = np.r_[_places(block[:n]), seen + _places(block[n:])]  # in each block, the rows and then the targets
+    at = (block, places)
+    levels = _levels(both, recipe)
 
     def within(unit: Array, kernel: Kernel, scale: Array) -> Array:
         time, units, scales = (_padded(values, *at) for values in (both.time, unit, scale * (unit >= 0)))
@@ -102,7 +105,8 @@ def oracle_mse(rows: Points, targets: Points, recipe: Recipe) -> Float[Array, " 
     of_rows = (covariance + within(of_noise, _correlation(recipe.reach or 1.0), sd))[:, :seen, :seen]
     of_rows += np.eye(seen) * (of_rows == 0)  # the padding
     cross = covariance[:, :seen]
-    left = np.diagonal(covariance, axis1=1, axis2=2) - np.sum(cross * np.linalg.solve(of_rows, cross), axis=1)
+    explained = np.sum(cross * np.linalg.solve(of_rows, cross), axis=1)
+    left = np.diagonal(covariance, axis1=1, axis2=2) - explained
     return left[at][n:]
 
 
@@ -121,7 +125,8 @@ def _levels(points: Points, recipe: Recipe) -> list[tuple[Array, Kernel]]:
 
 def _process(unit: Array, time: Array, z: Array, kernel: Kernel, merge: bool = False) -> Process:
     """With `merge`, points that are alike share a place."""
-    own, same = np.c_[unit, time, z], np.arange(len(unit))
+    own = np.c_[unit, time, z]
+    same = np.arange(len(unit))
     if merge:
         unit = np.where(z == 0, -1, unit)
         own, same = np.unique(own * (unit >= 0)[:, None], axis=0, return_inverse=True)
@@ -134,7 +139,8 @@ def _process(unit: Array, time: Array, z: Array, kernel: Kernel, merge: bool = F
 
 def _places(unit: Array) -> Array:
     """Each point's rank among those of its unit."""
-    order, place = np.argsort(unit, kind="stable"), np.zeros(len(unit), dtype=int)
+    order = np.argsort(unit, kind="stable")
+    place = np.zeros(len(unit), dtype=int)
     place[order] = np.arange(len(order)) - np.searchsorted(unit[order], unit[order])
     return place
 

@@ -31,11 +31,13 @@ def table1_scenario(case: str, n: int, rng: np.random.Generator) -> Scenario:
     kernel = (lambda t: BASIS(t) @ omega @ BASIS(t).mT) if case == "I" else ORNSTEIN_UHLENBECK
 
     def points(t: Array) -> Points:
-        return Points(t, np.arange(n), x, z, x * (np.cos(2 * np.pi * t) if case == "III" else 2 * np.cos(t)))
+        beta = np.cos(2 * np.pi * t) if case == "III" else 2 * np.cos(t)
+        return Points(t, np.arange(n), x, z, x * beta)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Every subject has one row")  # that is the paper's design
-        rows, targets = points(time), points(np.full(n, TARGET_TIME))
+        rows = points(time)
+        targets = points(np.full(n, TARGET_TIME))
         return scenario_at(rows, targets, Recipe(n, (1, 1), kernel, 1.0), fixed_basis=BASIS, random_basis=BASIS)
 
 
@@ -63,7 +65,8 @@ def table1(replicates: int = 300, *, draws: int = 20, seed: int = 0) -> pd.DataF
 def table2_scenario(n: int, basis: BSpline | None) -> Scenario:
     time = np.tile([0.9420, 0.4491, 0.5752, 0.0965, 0.9437, 0.7573], n)
     subject = np.repeat(np.arange(n), 6)
-    x, z = 4.5 * np.exp((subject + 1) / n), 0.1 * np.exp(-(subject + 1) / n)
+    x = 4.5 * np.exp((subject + 1) / n)
+    z = 0.1 * np.exp(-(subject + 1) / n)
     rows = Points(time, subject, x, z, x * np.cos(2 * np.pi * time))
     recipe = Recipe(n, (6, 6), ORNSTEIN_UHLENBECK, 0.14 if n == 25 else 0.12)
     return scenario_at(rows, rows, recipe, fixed_basis=basis, random_basis=basis)

@@ -33,7 +33,8 @@ def assert_close(*tables):
 
 
 def test_a_killed_run_resumes(tmp_path, monkeypatch):
-    path, written = tmp_path / "progress", []
+    path = tmp_path / "progress"
+    written = []
 
     def write_then_die(path, header, arrays):
         write_archive(path, header, arrays)
@@ -50,7 +51,8 @@ def test_a_killed_run_resumes(tmp_path, monkeypatch):
 
 def test_version_1_goes_on_with_the_estimator_that_began_it(tmp_path):
     """The table is the first release's own, for 32 replicates."""
-    path, expected = shutil.copy(DATA / "version1.checkpoint", tmp_path), pd.read_csv(DATA / "version1_study.csv")
+    path = shutil.copy(DATA / "version1.checkpoint", tmp_path)
+    expected = pd.read_csv(DATA / "version1_study.csv")
     run(15, checkpoint=path)
     header = read(path)[0]
     assert (header["version"], header["revision"], header["done"]) == (2, 1, 15)
@@ -66,7 +68,8 @@ def test_version_2_resumes(tmp_path):
 
 @pytest.mark.parametrize("sample", ["version1.checkpoint", "version2.checkpoint"])
 def test_another_study_is_refused(tmp_path, sample):
-    path, recipe = Path(shutil.copy(DATA / sample, tmp_path)), designs.RECIPES["tiny"]
+    path = Path(shutil.copy(DATA / sample, tmp_path))
+    recipe = designs.RECIPES["tiny"]
     for options, cause in (
         ({"seed": 2}, "seed"),
         ({"replicates": 9}, "more replicates"),
@@ -81,7 +84,8 @@ def test_another_study_is_refused(tmp_path, sample):
 
 
 def test_a_file_that_cannot_be_resumed(tmp_path):
-    path, (header, arrays) = tmp_path / "progress", read(DATA / "version2.checkpoint")
+    path = tmp_path / "progress"
+    header, arrays = read(DATA / "version2.checkpoint")
     for in_header, in_arrays, message in (
         ({"version": VERSION + 1}, {}, "Upgrade jfmm"),
         ({"revision": REVISION + 1}, {}, "newer estimator"),

@@ -81,7 +81,8 @@ def test_a_scenario_of_ones_own_with_levels_and_a_family():
         y = jax.numpy.round(np.array(given["trials"]) * jax.nn.sigmoid(link + given["offset"]))
         return y, jax.numpy.concatenate([link, own])
 
-    scenario, errors = study.Scenario(design, targets, draw, **given), []
+    scenario = study.Scenario(design, targets, draw, **given)
+    errors = []
     table = study.run(scenario, 2).query("time.isna()")
     for k in range(2):
         y, truth = jax.jit(draw)(jax.random.fold_in(jax.random.key(0), k))

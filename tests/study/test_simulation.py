@@ -56,7 +56,9 @@ def same(labels):
 
 def assert_moments(values, points, shift, covariance):
     """To five standard errors in every entry."""
-    t, (one, x), variance = points.time, points.x.T, np.diag(covariance)
+    t = points.time
+    one, x = points.x.T
+    variance = np.diag(covariance)
     mean = one * (np.sin(2 * np.pi * t) + t + shift) + 0.8 * t**2 * x
     assert (np.abs(values.mean(axis=0) - mean) <= 5 * np.sqrt(variance / COUNT) + 1e-10).all()
     error = np.sqrt((np.outer(variance, variance) + covariance**2) / COUNT)
@@ -66,9 +68,13 @@ def assert_moments(values, points, shift, covariance):
 @pytest.mark.parametrize("name", GAUSSIAN)
 def test_noise_and_levels_have_their_covariance_and_their_oracle(name):
     rows, targets, recipe = small(name)
-    (of_subject, of_item, of_curve, of_noise), both, n = GAUSSIAN[name], joined(rows, targets), len(rows.time)
-    s, t = both.time[:, None], both.time
-    subject, curve = same(both.subject), same(0 * both.subject if both.curve is None else both.curve)
+    of_subject, of_item, of_curve, of_noise = GAUSSIAN[name]
+    both = joined(rows, targets)
+    n = len(rows.time)
+    s = both.time[:, None]
+    t = both.time
+    subject = same(both.subject)
+    curve = same(0 * both.subject if both.curve is None else both.curve)
     covariance = subject * of_subject(s, t) + curve * of_item(s, t) + subject * curve * of_curve(s, t)
     covariance *= np.outer(both.z, both.z)
     covariance[:n, :n] += (subject * curve)[:n, :n] * of_noise(s[:n], t[:n])
@@ -79,7 +85,8 @@ def test_noise_and_levels_have_their_covariance_and_their_oracle(name):
 
 @pytest.mark.parametrize("name", COUNTS)
 def test_counts_have_their_link_and_their_variance(name):
-    (rows, _, recipe), (shift, kernel, moments) = small(name), COUNTS[name]
+    rows, _, recipe = small(name)
+    shift, kernel, moments = COUNTS[name]
     y, link = draws(rows, rows, recipe, COUNT)
     assert_moments(link, rows, shift, same(rows.subject) * kernel(rows.time[:, None], rows.time))
     mean, variance = moments(link)

@@ -144,7 +144,9 @@ def test_several_devices_and_hosts(tmp_path):
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_the_batched_fit_lowers_for_cuda(monkeypatch, backend):
     """An accelerator's kernels are unrolled, so small bases keep its program short enough to run here too."""
-    recipe, basis, estimator = designs.RECIPES["tiny"], jfmm.BSpline(4), completed(study.Estimator(), TINY)
+    recipe = designs.RECIPES["tiny"]
+    basis = jfmm.BSpline(4)
+    estimator = completed(study.Estimator(), TINY)
     scenario = designs.scenario_at(*designs.layout(recipe, 0), recipe, fixed_basis=basis, random_basis=basis)
     groups = metrics.group(scenario)[0]
     expected = [metrics.score(scenario, groups, estimator, *each) for each in zip(*draws(scenario, 4, seed=0))]

@@ -21,17 +21,23 @@ FORMULAS = {
 
 
 def table():
-    rng, who = np.random.default_rng(0), np.repeat(np.arange(12), 4)
+    rng = np.random.default_rng(0)
+    who = np.repeat(np.arange(12), 4)
     a, b, level = rng.normal(size=(3, 12))[:, who]
     data = pd.DataFrame({"id": who, "t": rng.uniform(size=48), "x": 1 + 0.1 * a, "CD4+": 5 + a, "CD4-": 9 + 3 * b})
-    data["my x"], data["my_x"], data["Treatment"] = a, 3 + b, who % 2
-    data["arm"], data["code"] = np.array(["A", "B", "__other__"])[who % 3], np.array([0, 1, "1"], object)[who % 3]
+    data["my x"] = a
+    data["my_x"] = 3 + b
+    data["Treatment"] = who % 2
+    data["arm"] = np.array(["A", "B", "__other__"])[who % 3]
+    data["code"] = np.array([0, 1, "1"], object)[who % 3]
     data["y"] = np.sin(3 * data.t) + a + b * data.t + level + 0.3 * rng.normal(size=48)
     return data.set_axis(pd.MultiIndex.from_arrays([who, np.arange(48) % 4]).to_flat_index())
 
 
 if __name__ == "__main__":
-    folder, data, answers = Path(__file__).parent, table(), {}
+    folder = Path(__file__).parent
+    data = table()
+    answers = {}
     for name, formula in FORMULAS.items():
         rows = data if name == "tuples" else data.reset_index(drop=True)
         fit = jfmm.fit(formula, rows, subject="id", time="t", fixed_size=4, random_size=4)

@@ -40,7 +40,8 @@ def outputs(fitted, data):
 
 
 if __name__ == "__main__":
-    folder, found = Path(__file__).parent, {}
+    folder = Path(__file__).parent
+    found = {}
     for name, (data, options) in SAMPLES.items():
         (fitted := fit(data, **options)).save(folder / f"{name}.jfmm")
         found[name] = outputs(fitted, data)
