@@ -8,6 +8,8 @@ from jfmm.backend import Array, block_sum, diagonal, diagonal_blocks, outer, tra
 from jfmm.design import Model, Response
 from jfmm.model import Components, Marginal, Variances, marginal, shrink
 
+LEAST_ROUGHNESS = 1e-12  # keeps η finite for a covariance of straight lines, which has none
+
 
 def true_covariance(U: Float[Array, "block row r"], excess: Array | None) -> Float[Array, "block row row"]:
     """TΣT', the covariance of the whitened rows. It is the identity at η = 0."""
@@ -16,11 +18,16 @@ def true_covariance(U: Float[Array, "block row r"], excess: Array | None) -> Flo
 
 
 def moments(model: Model, response: Response, variances: Variances) -> tuple[Components, Components]:
-    """The two sides of Q, Y'GY and tr(GΣ), with σ² and the entries of Ω* as the parameters."""
-    fit, noise = marginal(model, variances), variances.noise
-    (root, U, W), regression = fit.random.whitened, fit.regress(response)
-    # In whitened rows, P is I − XX'.
-    X, covariance = W.times(fit.root.T), true_covariance(U, fit.excess)
+    """The two sides of Q, Y'GY and tr(GΣ), with σ² and the entries of Ω* as the parameters.
+
+    In whitened rows P = I − XX', so PΣP = Σ + A + A', with A = (X X'ΣX / 2 − ΣX) X'. Only its diagonal blocks count.
+    """
+    fit = marginal(model, variances)
+    noise = variances.noise
+    root, U, W = fit.random.whitened
+    regression = fit.regress(response)
+    X = W.times(fit.root.T)
+    covariance = true_covariance(U, fit.excess)
     spare_X = transform(fit.root, model.blocks.spare_gram) / noise
     middle = block_sum(X, covariance @ X) + spare_X
     half = (X @ middle / 2 - covariance @ X) @ X.mT
@@ -41,13 +48,15 @@ def star_score(model: Model, response: Response, variances: Variances) -> Compon
 
 def score(model: Model, response: Response, variances: Variances) -> Components:
     """Q, with σ² and the entries of Ω as the parameters."""
-    found, carry = star_score(model, response, variances), shrink(model, variances)[1]
+    found = star_score(model, response, variances)
+    carry = shrink(model, variances)[1]
     return found if carry is None else found._replace(omega=transform(carry.mT, found.omega))
 
 
 def random_moment(model: Model, response: Response, fit: Marginal, with_theta: bool) -> Float[Array, "q L L"]:
     """Σ_i (α~_iα~_i' + Var(α_i | Y)), block by block. The variance takes θ as known unless `with_theta`."""
-    U, star = fit.random.whitened.U, fit.random.omega
+    U = fit.random.whitened.U
+    star = fit.random.omega
     gap = outer(fit.regress(response).residual[..., 0]) - np.eye(U.shape[1])
     if with_theta:
         gap += fit.leverage()[0]
@@ -59,4 +68,4 @@ def eta_rule(model: Model, response: Response, variances: Variances) -> Float[Ar
     """η_k = L / Σ_i (α~_ik'Δα~_ik + tr(M_i⁻¹Δ^(k))), where M_i⁻¹ is the variance of α_i given Y and θ."""
     moment = random_moment(model, response, marginal(model, variances), with_theta=False)
     roughness = diagonal(moment) @ diagonal(model.basis.roughness())
-    return model.basis.size / (roughness + 1e-12)  # a covariance of straight lines has no roughness
+    return model.basis.size / (roughness + LEAST_ROUGHNESS)

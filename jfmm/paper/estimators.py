@@ -1,6 +1,6 @@
 """The paper's two estimators: the root of the estimating equations, and the EM recipe. Both are always compiled."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +25,18 @@ from jfmm.estimation import (
 from jfmm.model import RIDGE, Components, Variances, marginal
 from jfmm.paper.equations import eta_rule, moments, random_moment, score
 
+WHITENING_RIDGE = 0.1  # added to the information that scales the equations, where a variance has almost none
+FADED_SLOPE = 1e-4  # Q also fades away as a log-variance runs off to minus infinity, and that is no root
+EM_STEPS = 500
+EM_TOLERANCE = 1e-7  # the relative change in Ω and σ², together
+LEAST_NOISE_START = 1e-3  # σ²'s equation is flat near the floor, so a search that began there could never leave
+
 
 def by_equations(problem: Problem, eta: Array | None, search: Search) -> Estimate:
     """Solve Q = ∇penalty together with the rules for λ and η, from the REML fit. x ends with log η if free."""
-    model, response, size = problem.model, problem.response, len(problem.start)
+    model = problem.model
+    response = problem.response
+    size = len(problem.start)
 
     def variances_at(x: Array) -> Variances:
         return problem.variances(x)._replace(eta=jnp.exp(x[size:]) if eta is None else eta)
@@ -37,7 +45,8 @@ def by_equations(problem: Problem, eta: Array | None, search: Search) -> Estimat
         return jax.tree.map(jnp.negative, score(model, response, variances))
 
     def equations(x: Array) -> Array:
-        log_lam, variances = problem.split(x)[1], variances_at(x)
+        log_lam = problem.split(x)[1]
+        variances = variances_at(x)
         in_sigma = problem.chart(x).pull_back(minus_score(variances))
         in_lam = problem.smoothing_gradient(log_lam, problem.likelihood(variances).white.smoothing_gradient())
         in_eta = x[size:] - jnp.log(eta_rule(model, response, variances)) if eta is None else x[size:]
@@ -47,24 +56,35 @@ def by_equations(problem: Problem, eta: Array | None, search: Search) -> Estimat
         x = problem.minimize(start[:size], search._replace(max_steps=None)).x
         log_eta = jnp.log(eta_rule(model, response, problem.variances(x))) if eta is None else start[size:]
         information = join_diagonal(problem.objective(x, False).local().hessian, jnp.eye(len(log_eta)))
-        whiten = inverse_cholesky(information + 0.1 * jnp.eye(len(start)))
+        whiten = inverse_cholesky(information + WHITENING_RIDGE * jnp.eye(len(start)))
         x = jnp.concatenate([x, log_eta])
         outcome = find_root(lambda x: whiten @ equations(x), x, search.optimizer, search.max_steps)
-        # Q also fades away as a log-variance runs off to minus infinity, and that is no root.
         slopes = problem.split(diagonal(jax.jacfwd(equations)(outcome.x)))[0]
-        faded = (outcome.status == Status.CONVERGED) & (jnp.abs(slopes).min() < 1e-4)
+        faded = (outcome.status == Status.CONVERGED) & (jnp.abs(slopes).min() < FADED_SLOPE)
         return outcome._replace(status=jnp.where(faded, Status.NO_ROOT, outcome.status))
 
     start = jnp.concatenate([problem.start, jnp.zeros(len(model.units.eta) if eta is None else 0)])
     outcome = implicit(equations, start, from_reml, search.differentiable)
     variances = variances_at(outcome.x)
     estimate = conclude(problem, outcome, variances, minus_score(variances))
-    return estimate._replace(status=jnp.where(estimate.status == Status.NOISE_FLOOR, Status.NO_ROOT, estimate.status))
+    at_floor = estimate.status == Status.NOISE_FLOOR
+    return estimate._replace(status=jnp.where(at_floor, Status.NO_ROOT, estimate.status))
+
+
+class _Round(NamedTuple):
+    """Where a round of the EM recipe ends."""
+
+    variances: Variances
+    change: Array
+    noise_status: Array  # of the search for σ²
+    steps: Array
 
 
 def by_em(problem: Problem, eta: Array | None, search: Search, start: Components) -> Estimate:
     """Repeat: λ and η by their rules, σ² from Q = 0, then Ω as the mean second moment of the α_i."""
-    model, response, limit = problem.model, problem.response, search.max_steps or 500
+    model = problem.model
+    response = problem.response
+    limit = search.max_steps or EM_STEPS
 
     def best_lam(variances: Variances) -> Array:
         def objective(log_lam: Array, near: Array | bool) -> Evaluation:
@@ -81,25 +101,29 @@ def by_em(problem: Problem, eta: Array | None, search: Search, start: Components
             observed, expected = moments(model, response, variances._replace(noise=noise))
             return jnp.sqrt(model.blocks.n_rows) * jnp.log(observed.noise / expected.noise)[None]
 
-        # The equation is flat near the floor, so a search that began there could never leave.
-        return find_root(equation, jnp.log(jnp.maximum(variances.noise, 1e-3))[None])
+        return find_root(equation, jnp.log(jnp.maximum(variances.noise, LEAST_NOISE_START))[None])
 
-    def step(carry: tuple[Variances, Array, Array, Array]) -> tuple[Variances, Array, Array, Array]:
-        old, _, _, steps = carry
+    def goes_on(last: _Round) -> Array:
+        return (last.change > EM_TOLERANCE) & (last.steps < limit)
+
+    def step(last: _Round) -> _Round:
+        old = last.variances
         new = old if problem.lam is not None else old._replace(lam=best_lam(old))
         new = new if eta is not None else new._replace(eta=eta_rule(model, response, new))
         root = best_noise(new)
         new = new._replace(noise=NOISE_FLOOR + jnp.exp(root.x[0]))
         moment = random_moment(model, response, marginal(model, new), with_theta=True)
         new = new._replace(omega=moment / model.n_subjects)
-        change = jnp.abs(new.omega - old.omega).max() / jnp.abs(new.omega).max() + jnp.abs(new.noise / old.noise - 1)
-        return new, change, root.status, steps + 1
+        in_omega = jnp.abs(new.omega - old.omega).max() / jnp.abs(new.omega).max()
+        in_noise = jnp.abs(new.noise / old.noise - 1)
+        return _Round(new, in_omega + in_noise, root.status, last.steps + 1)
 
     lam = jnp.exp(problem.log_lam_start) if problem.lam is None else problem.lam
     first = Variances(start.noise, start.omega, lam, jnp.zeros_like(model.units.eta) if eta is None else eta)
-    carry: tuple[Variances, Array, Array, Array] = (first, jnp.array(jnp.inf), jnp.array(0), jnp.array(0))
-    variances, change, noise_status, steps = lax.while_loop(lambda c: (c[1] > 1e-7) & (c[3] < limit), step, carry)
-    status = jnp.where(change <= 1e-7, Status.CONVERGED, jnp.where(change > 0, Status.MAX_STEPS, Status.STALLED))
+    before = _Round(first, jnp.array(jnp.inf), jnp.array(0), jnp.array(0))
+    variances, change, noise_status, steps = lax.while_loop(goes_on, step, before)
+    unfinished = jnp.where(jnp.isnan(change), Status.STALLED, Status.MAX_STEPS)
+    status = jnp.where(change <= EM_TOLERANCE, Status.CONVERGED, unfinished)
     status = jnp.where(noise_status == Status.CONVERGED, status, Status.NO_ROOT)
     variances = jax.tree.map(_no_derivative, variances)
     point = problem.likelihood(variances)

@@ -7,8 +7,10 @@ from jfmm.prediction import Context, Formula, Weights, form, overlap, own_varian
 
 def first_order(context: Context) -> Formula:
     """Gathered, it is d'(Ω − ΩU'Σ⁻¹UΩ)d + a'Var(θ~)a − 2a'Δ1U(Ω − Ω*)e."""
-    fit, plain = context.fit, context.unsmoothed()
-    shared, unpenalised = theta_covariance(fit), inverse_cholesky(plain.fit.random.gram())
+    fit = context.fit
+    plain = context.unsmoothed()
+    shared = theta_covariance(fit)
+    unpenalised = inverse_cholesky(plain.fit.random.gram())
 
     def formula(target: Target, weights: Weights) -> Array:
         a = weights.a

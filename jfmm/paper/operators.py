@@ -10,7 +10,9 @@ from jfmm.model import Noise, NoisyRows, Variances, marginal, reweight, shrink
 def covariance_times(model: Model, variances: Variances, v: Float[Array, "rows m"]) -> Float[Array, "rows m"]:
     """Σ*v."""
     assert model.blocks.rows is not None
-    tiles, levels, omega = model.blocks.rows.tiles, model.blocks.levels, shrink(model, variances)[0]
+    tiles = model.blocks.rows.tiles
+    levels = model.blocks.levels
+    omega = shrink(model, variances)[0]
     weights = tiles.in_rows(tiles.root_weights)[:, None] ** 2
     laid_out = tiles.lay_out(v / weights)
     moment = tiles.by_curve(tiles.U.mT @ laid_out)

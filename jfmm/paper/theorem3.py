@@ -30,12 +30,16 @@ class Rows(NamedTuple):
 
 
 def _rows(context: Context) -> Rows:
-    fit, noise = context.fit, context.fitted.variances.noise
-    (root, U, W), P = fit.random.whitened, len(context.theta)
+    fit = context.fit
+    noise = context.fitted.variances.noise
+    root, U, W = fit.random.whitened
+    P = len(context.theta)
     k = U.shape[1]
     added = -(-P // k)
-    spare_W = resize(square_root(fit.random.blocks.spare_gram)[0], added * k).reshape(added, k, P) / jnp.sqrt(noise)
-    U, dense = resize(U, len(U) + added), jnp.concatenate([W.dense(), spare_W])
+    spare_root = square_root(fit.random.blocks.spare_gram)[0]
+    spare_W = resize(spare_root, added * k).reshape(added, k, P) / jnp.sqrt(noise)
+    U = resize(U, len(U) + added)
+    dense = jnp.concatenate([W.dense(), spare_W])
     precision = jnp.concatenate([root @ root.mT, jnp.broadcast_to(jnp.eye(k) / noise, (added, k, k))])
     slopes = U @ block_diagonal(context.star_directions())[:, None] @ U.mT
     slopes += context.fitted.sensitivity.directions.noise[:, None, None, None] * precision
@@ -45,14 +49,15 @@ def _rows(context: Context) -> Rows:
 
 def jacobian(context: Context) -> Float[Array, "g g"]:
     """D, the observed Jacobian of the estimating equations."""
-    variances, (directions, _, _, bend, *_) = context.fitted.variances, context.fitted.sensitivity
+    variances = context.fitted.variances
+    directions = context.fitted.sensitivity.directions
 
     def equations(noise: Array, omega: Array) -> Array:
         moved = variances._replace(noise=noise, omega=omega)
         return directions.dot(score(context.model, context.fitted.y.response, moved))
 
     _, linear = jax.linearize(equations, variances.noise, variances.omega)
-    return lax.map(lambda direction: linear(*direction), directions).T + bend
+    return lax.map(lambda direction: linear(*direction), directions).T + context.fitted.sensitivity.bend
 
 
 def conditioning(context: Context) -> Float[Array, ""]:
@@ -66,8 +71,10 @@ def conditioning(context: Context) -> Float[Array, ""]:
 def _score_covariance(context: Context, rows: Rows) -> Float[Array, "g g"]:
     """Σ_w = (2 tr(G_iΣG_jΣ))_ij, from PΣP = Σ + YCY' with Y = (X, ΣX)."""
     _, _, X, covariance, slopes, spare = rows
-    Y, identity = jnp.concatenate([X, covariance @ X], axis=-1), jnp.eye(X.shape[-1])
-    C = jnp.vstack([jnp.hstack([block_sum(X, covariance @ X), -identity]), jnp.hstack([-identity, 0 * identity])])
+    Y = jnp.concatenate([X, covariance @ X], axis=-1)
+    identity = jnp.eye(X.shape[-1])
+    middle = jnp.asarray(block_sum(X, covariance @ X))
+    C = jnp.block([[middle, -identity], [-identity, 0 * identity]])
     small = lax.map(lambda slope: C @ block_sum(Y, slope @ Y), slopes)
     traces = jnp.einsum("gnij,hnji->gh", slopes @ (covariance + 2 * Y @ C @ Y.mT), slopes @ covariance)
     relative = context.fitted.sensitivity.directions.noise / context.fitted.variances.noise
@@ -79,9 +86,13 @@ def theorem3(context: Context) -> Formula:
 
     T1 = 2 tr((AΣ)²) + tr²(AΣ), T2 = tr(K'ΣK Σ_w), and T3 = 4 Σ_jl k_j'Σ(G_jΣG_l + G_lΣG_j)Σk_l.
     """
-    fit, leading, S, rows = context.fit, first_order(context), context.shrinkage, _rows(context)
+    fit = context.fit
+    leading = first_order(context)
+    S = context.shrinkage
+    rows = _rows(context)
     U, W, X, covariance, slopes, _ = rows
-    inverse_D, Sigma_w = jnp.linalg.inv(jacobian(context)), _score_covariance(context, rows)
+    inverse_D = jnp.linalg.inv(jacobian(context))
+    Sigma_w = _score_covariance(context, rows)
     stars = block_diagonal(context.star_directions())
 
     def project(columns: Array) -> Array:
@@ -102,7 +113,8 @@ def theorem3(context: Context) -> Formula:
         own = jnp.einsum("jia,gab,jb->jig", take(U, target.block), stars, target.d)
         own -= jnp.einsum("jgik,jk->jig", take(slopes.swapaxes(0, 1), target.block), weights.s)
         own = jnp.zeros_like(J).at[target.block].add(own)
-        to_w, a = context.correction @ fit.inverse, weights.a
+        to_w = context.correction @ fit.inverse
+        a = weights.a
         moved = inverse_slope(a)
         if context.corrected:
             moved += S @ moved + inverse_slope(S.T @ a)
@@ -110,8 +122,10 @@ def theorem3(context: Context) -> Formula:
 
     def added_terms(target: Target, weights: Weights) -> Array:
         K = weight_slopes(target, weights) @ inverse_D
-        KK, JK = block_sum(K, covariance @ K), block_sum(J, covariance @ K)
+        KK = block_sum(K, covariance @ K)
+        JK = block_sum(J, covariance @ K)
         t1 = jnp.sum(JK * JK.T) + jnp.sum(KK * JJ) + jnp.trace(JK) ** 2
+        t2 = jnp.sum(KK * Sigma_w)
         m = project(covariance @ K)  # G_lΣk_j = P slope_l m_j
 
         def crossed(pair: tuple[Array, Array]) -> Array:
@@ -119,7 +133,8 @@ def theorem3(context: Context) -> Formula:
             return jnp.sum(project(slope @ m) * (covariance @ project(each_slope(column))))
 
         matched = project(jnp.einsum("gnij,njg->ni", slopes, m)[..., None])
-        t3 = jnp.sum(matched * (covariance @ matched)) + lax.map(crossed, (slopes, m.transpose(2, 0, 1))).sum()
-        return t1 + jnp.sum(KK * Sigma_w) + 4 * t3
+        all_crossed = lax.map(crossed, (slopes, m.transpose(2, 0, 1))).sum()
+        t3 = 4 * (jnp.sum(matched * (covariance @ matched)) + all_crossed)
+        return t1 + t2 + t3
 
     return lambda *targets: leading(*targets) + lax.map(lambda one: added_terms(*one), targets)
