@@ -4,9 +4,10 @@ The basis comes first, since a mean that it cannot follow would pass for serial 
 lowers the deviance of a larger basis, so growth needs the evidence of the check, which serial noise does not give.
 """
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from jfmm.analysis import checks
@@ -20,6 +21,8 @@ from jfmm.arrays import (
     solve_on_host,
     to_record,
 )
+from jfmm.arrays.memory import require_room_to_check, require_room_to_choose, require_room_to_solve
+from jfmm.backend import inner
 from jfmm.design import BSpline
 from jfmm.estimation import Status
 from jfmm.reading import Rows, Schema
@@ -39,10 +42,17 @@ class Fitter:
     given: Mapping[str, Any]  # the options of `solve`
     bases: Callable[[int | None], tuple[BSpline, BSpline]]  # for a fixed size, or the default
     stage: Callable[[str], None]
+    will_choose_noise: bool = False
 
     def fit(self, size: int | None, noise: tuple[str, ...], start: Solution | None = None) -> State:
         self.stage("curves" if size is None else f"curves with {size} B-splines")
-        rows, given, design = self.rows, self.given, design_of(self.schema, self.rows, self.bases(size))
+        rows = self.rows
+        given = self.given
+        design = design_of(self.schema, rows, self.bases(size))
+        require_room_to_solve(inner(design), noise, self.schema.roles.family)
+        require_room_to_check(inner(design), noise, self.schema.roles.family)
+        if self.will_choose_noise:  # now, and not after a fit that may take minutes
+            require_room_to_choose(inner(design))
         extra: dict[str, Any] = {"offset": rows.offset, "trials": rows.trials, "start": start}
         solution = solve_on_host(design, rows.y, self._options(noise), given["lam"], given["eta"], **extra)
         if int(solution.status) == Status.INVALID_DATA:
@@ -54,7 +64,9 @@ class Fitter:
 
     def with_noise(self, white: State, hint: Solution | None = None) -> State:
         self.stage("choosing the noise")
-        design, rows, lam = white.design, self.rows, self.given["lam"]
+        design = white.design
+        rows = self.rows
+        lam = self.given["lam"]
         found, falls = choose_noise(design, rows.y, self._options(()), white.solution, lam, rows.offset, hint)
         if found is white.solution:
             return white.with_falls(falls)
@@ -65,8 +77,22 @@ class Fitter:
         return checked_options(covariance, str(method), optimizer, steps, noise, self.schema.roles.family)
 
 
+@contextlib.contextmanager
+def _refusing_if_memory_runs_out() -> Iterator[None]:
+    """The estimates of memory are rough, and other programs take their share."""
+    try:
+        yield
+    except MemoryError as error:
+        raise ValueError(
+            "The model is too large: the memory ran out. Use fewer terms or rows, a smaller fixed_size or "
+            'random_size, or noise="white".'
+        ) from error
+
+
+@_refusing_if_memory_runs_out()
 def choose(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> State:
     """`grow` lets the basis grow, and `auto` chooses the noise. Otherwise the noise is of the kinds in `noise`."""
+    fitter = dataclasses.replace(fitter, will_choose_noise=auto)
     first = fitter.fit(None, noise)
     first = _grown(fitter, first) if grow else first
     if not auto:
@@ -74,9 +100,11 @@ def choose(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> St
     state = fitter.with_noise(first)
     # Once the noise is modelled, the residuals can show detail that it hid.
     hidden = grow and state.noise_model and _fails(state) and not _fails(first)
-    if hidden and (larger := _grown(fitter, state)) is not state:
-        return fitter.with_noise(fitter.fit(larger.design.fixed_basis.size, ()), larger.solution)
-    return state
+    larger = _grown(fitter, state) if hidden else state
+    if larger is state:
+        return state
+    white = fitter.fit(larger.design.fixed_basis.size, ())
+    return fitter.with_noise(white, larger.solution)
 
 
 def _fails(state: State, *chance: float) -> bool:
@@ -87,7 +115,9 @@ def _grown(fitter: Fitter, state: State) -> State:
     """Double the basis while the check finds detail, and once more, since the deviance sees more than the check."""
     if not _fails(state, SUSPICION):
         return state
-    size, largest, is_last = state.design.fixed_basis.size, checks.largest_size(state), False
+    size = state.design.fixed_basis.size
+    largest = checks.largest_size(state)
+    is_last = False
     while size < largest:
         size = largest if 2 * size * NEARLY >= largest else 2 * size
         try:
@@ -100,7 +130,8 @@ def _grown(fitter: Fitter, state: State) -> State:
         if not larger.solution.converged:  # its deviance says nothing, and a still larger one would fail more slowly
             break
         if not state.solution.converged or _fall(state, larger) > CLEAR_FALL:
-            state, is_enough = larger, not _fails(larger, SUSPICION)
+            state = larger
+            is_enough = not _fails(larger, SUSPICION)
             if is_enough and (is_last or 2 * size > largest):
                 break
             is_last = is_enough
@@ -117,8 +148,12 @@ def _fall(state: State, larger: State) -> float:
     The straight lines' flat prior is on the B-splines' scale, so each gains log(size). And each degree of freedom
     gains from dependence between a subject's rows that the model lacks, such as bouts in a binary response.
     """
-    basis, curves = state.design.fixed_basis, state.rows.x.shape[1] - len(state.schema.constant_columns)
-    unearned = curves * (1 if basis.periodic else 2) * math.log(larger.design.fixed_basis.size / basis.size)
+    basis = state.design.fixed_basis
+    curves = state.rows.x.shape[1] - len(state.schema.constant_columns)
+    lines = curves * (1 if basis.periodic else 2)
+    unearned = lines * math.log(larger.design.fixed_basis.size / basis.size)
     before, after = (effective_degrees(each.design, each.solution).sum() for each in (state, larger))
-    unearned += UNDERSTATED * max(after - before, 0.0) * max(checks.dependence(checks.Evidence(larger)) - 1, 0.0)
+    added_degrees = max(after - before, 0.0)
+    excess_dependence = max(checks.dependence(checks.Evidence(larger)) - 1, 0.0)
+    unearned += UNDERSTATED * added_degrees * excess_dependence
     return state.deviance() - larger.deviance() - unearned

@@ -104,8 +104,9 @@ def parts_of(grouping: Grouping, units: Int[np.ndarray, "target level"], d: Floa
     """For each stage the named unit, and after it any other that is a parent of one in the stage below."""
     parts: list[Part] = []
     for stage, level in enumerate(grouping.order):
-        is_left_out = level is None or np.all(units[:, level] == ABSENT)
-        own = units[:, :0] if is_left_out else units[:, [level]]
+        own = units[:, :0]
+        if level is not None and np.any(units[:, level] != ABSENT):
+            own = units[:, [level]]
         named = own != ABSENT
         if 0 < stage <= grouping.chained:
             below = np.asarray(parts[-1].unit)

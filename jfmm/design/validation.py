@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jfmm.backend import Array, as_concrete, available_memory, is_traced, warn
+from jfmm.backend import Array, as_concrete, available_memory, is_traced, require_memory, warn
 from jfmm.design.grouping import Grouping
 
 MAX_FIXED_COLUMNS = 2000
@@ -87,12 +87,7 @@ def check_size(
     # The rows and the blocks are each held a few times; the last terms are ∂H/∂σ and the Hessian in Ω.
     floats = 2 * rows * (width + r) + blocks * (2 * k * (width + r + k) if levels == 1 else 6 * r * (P + 2 * r + g))
     floats += (r * random_size + 2 * g) * P**2 + 4 * (r * random_size) ** 2
-    available = available_memory()
-    if 8 * floats > available:
-        raise ValueError(
-            f"The model is too large: it needs about {8e-9 * floats:.1f} GB of memory, and "
-            f"{1e-9 * available:.1f} GB is available. Use fewer terms, or a smaller fixed_size or random_size."
-        )
+    require_memory(8 * floats, "Use fewer terms, or a smaller fixed_size or random_size.")
 
 
 def check_collinear(gram: np.ndarray, owners: np.ndarray, names: Sequence[str]) -> None:
