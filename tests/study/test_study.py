@@ -42,9 +42,13 @@ def table():
     return study.run(TINY, 21, seed=1)
 
 
+@jax.jit
+def drawn(draw, numbers, seed):
+    return jax.vmap(lambda k: draw(jax.random.fold_in(jax.random.key(seed), k)))(numbers)
+
+
 def draws(scenario, count, seed):
-    batch = jax.vmap(lambda k: scenario.draw(jax.random.fold_in(jax.random.key(seed), k)))
-    return jax.device_get(jax.jit(batch)(np.arange(count)))
+    return jax.device_get(drawn(scenario.draw, np.arange(count), seed))
 
 
 def test_the_table_is_what_the_array_layer_gives(table):
@@ -148,8 +152,9 @@ def test_the_batched_fit_lowers_for_cuda(monkeypatch, backend):
     basis = jfmm.BSpline(4)
     estimator = completed(study.Estimator(), TINY)
     scenario = designs.scenario_at(*designs.layout(recipe, 0), recipe, fixed_basis=basis, random_basis=basis)
-    groups = metrics.group(scenario)[0]
-    expected = [metrics.score(scenario, groups, estimator, *each) for each in zip(*draws(scenario, 4, seed=0))]
+    if backend == "gpu":  # the other tests run the CPU's program
+        groups = metrics.group(scenario)[0]
+        expected = [metrics.score(scenario, groups, estimator, *each) for each in zip(*draws(scenario, 4, seed=0))]
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     scores = jax.jit(functools.partial(runner.replicate_scores, (estimator,), CURRENT, runner.arguments(scenario, 0)))
     text = jax.export.export(scores, platforms=["cuda"])(np.arange(4)).mlir_module()
