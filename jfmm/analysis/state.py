@@ -11,7 +11,7 @@ import pandas as pd
 
 from jfmm.analysis.curves import Curves, Points
 from jfmm.analysis.families import COUNTS, IDENTITY, Link
-from jfmm.arrays import Solution, from_record, noise_variances, reml_on_host, row_fit
+from jfmm.arrays import Given, Solution, from_record, noise_variances, reml_on_host, row_fit
 from jfmm.backend import inner
 from jfmm.design import ROUNDING, BSpline, Design, Grouping
 from jfmm.estimation import Revision, revision_of
@@ -146,10 +146,8 @@ class State:
 
     def deviance(self) -> float:
         rows = self.rows
-        parameters = self.solution.parameters
-        return float(
-            reml_on_host(self.design, rows.y, parameters, self.family, rows.offset, rows.trials),
-        )
+        given = Given(self.family, self.revision)
+        return float(reml_on_host(self.design, rows.y, self.solution.parameters, given, rows.offset, rows.trials))
 
     def times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
         """Times as numbers, and in the data's units. The default is 101 across the domain."""

@@ -1,5 +1,6 @@
 """The array layer's public calls. Each checks its arguments, and runs a kernel made of the packages below."""
 
+from jfmm.arrays.given import Given, evaluate, evaluate_on_host
 from jfmm.arrays.inspection import (
     RowFit,
     correlated_noise,
@@ -8,10 +9,11 @@ from jfmm.arrays.inspection import (
     row_fit,
     separated_columns,
 )
-from jfmm.arrays.options import SolveOptions, checked_family, checked_options, checked_response, chosen_covariance
+from jfmm.arrays.options import SolveOptions, checked_family, checked_options, chosen_covariance
 from jfmm.arrays.predictor import Prediction, PredictOptions, predict, predict_on_host
 from jfmm.arrays.quantities import estimating_equations, marginal_covariance, projection, reml, reml_on_host
 from jfmm.arrays.record import from_record, to_record
+from jfmm.arrays.response import checked_response
 from jfmm.arrays.selection import choose_noise, needed_fall
 from jfmm.arrays.solution import Solution
-from jfmm.arrays.solver import evaluate, solve, solve_on_host
+from jfmm.arrays.solver import solve, solve_on_host

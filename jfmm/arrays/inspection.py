@@ -33,28 +33,33 @@ def row_fit(design: Design, solution: Solution) -> RowFit:
 
 def _row_fit(_: None, model: Model, fitted: Fitted) -> RowFit:
     assert model.blocks.rows is not None
-    tiles, variances = model.blocks.rows.tiles, fitted.variances
+    tiles = model.blocks.rows.tiles
+    variances = fitted.variances
     data = reweight(model.blocks, fitted.y.response, variances, fitted.link)
     point = deviance(model._replace(blocks=data.blocks), data.response, variances)
-    random, fit = point.marginal.random, point.regression
+    random = point.marginal.random
+    fit = point.regression
     link = tiles.fitted(fit.theta + fitted.y.line[:, None], random.total_effects(fit))
     residual = data.working.residuals(random, fit) / variances.noise**0.5
-    link, residual, leverage = (
-        tiles.in_rows(each[..., 0]) for each in (link, residual, data.working.leverage(random, point.marginal.root))
+    leverage = data.working.leverage(random, point.marginal.root)
+    return RowFit(
+        link=tiles.in_rows(link[..., 0]) / tiles.in_rows(tiles.root_weights),
+        residual=tiles.in_rows(residual[..., 0]),
+        leverage=tiles.in_rows(leverage[..., 0]),
     )
-    return RowFit(link / tiles.in_rows(tiles.root_weights), residual, leverage)
 
 
 def effective_degrees(design: Design, solution: Solution) -> Float[Array, " p"]:
     """Each fixed curve's effective degrees of freedom: its part of the trace of I − S."""
-    shares = _inspect(_theta_diagonals, design, solution)[0]
+    shares, _ = _inspect(_theta_diagonals, design, solution)
     return np.bincount(inner(design).columns.kept // design.fixed_basis.size, shares)
 
 
 def separated_columns(design: Design, solution: Solution) -> list[int]:
     """The columns of x whose coefficients no data hold back."""
-    columns, variances = inner(design).columns, _inspect(_theta_diagonals, design, solution)[1]
-    return np.unique(columns.kept[variances > SEPARATED_VARIANCE] // design.fixed_basis.size).tolist()
+    _, variances = _inspect(_theta_diagonals, design, solution)
+    free = inner(design).columns.kept[variances > SEPARATED_VARIANCE]
+    return np.unique(free // design.fixed_basis.size).tolist()
 
 
 def _theta_diagonals(_: None, model: Model, fitted: Fitted) -> tuple[Array, Array]:
@@ -65,7 +70,8 @@ def _theta_diagonals(_: None, model: Model, fitted: Fitted) -> tuple[Array, Arra
 @using_numpy()
 def noise_variances(design: Design, parameters: Parameters, time: np.ndarray) -> np.ndarray:
     """σ² v(t), at weight 1."""
-    layout, parameters = inner(design), to_host(parameters)
+    layout = inner(design)
+    parameters = to_host(parameters)
     rows = inward(layout.model, parameters).rows
     log_variance = rows.log_variance(layout.columns.unit_time(time)) if isinstance(rows, Noise) else 0 * time
     return np.asarray(parameters.noise_variance * np.exp(log_variance))
@@ -74,7 +80,9 @@ def noise_variances(design: Design, parameters: Parameters, time: np.ndarray) ->
 @using_numpy()
 def correlated_noise(design: Design, solution: Solution, white: Float[Array, "count rows"]) -> np.ndarray:
     """The fitted model's Gaussian noise, from standard normals."""
-    tiles, variances = inner(design).compression.tiles, to_host(inner(solution).fitted.variances)
+    tiles = inner(design).compression.tiles
+    variances = to_host(inner(solution).fitted.variances)
     if isinstance(variances.rows, Noise):
-        white = tiles.in_rows(variances.rows.on(tiles).colour(white.T[tiles.source] * tiles.real)).T
+        in_tiles = white.T[tiles.source] * tiles.real
+        white = tiles.in_rows(variances.rows.on(tiles).colour(in_tiles)).T
     return np.asarray(white * np.sqrt(variances.noise) / tiles.in_rows(tiles.root_weights))

@@ -24,7 +24,7 @@ from jfmm.backend import (
     to_host,
     xp,
 )
-from jfmm.design import Design, Model, Target, Targets
+from jfmm.design import Design, Layout, Model, Target, Targets
 from jfmm.model import Family
 
 FORMULAS = {
@@ -34,7 +34,10 @@ FORMULAS = {
     "theorem3": paper.theorem3,
     "bayes": prediction.bayes,
 }
+PAPER_FORMULAS = ("first_order", "theorem3")
 TARGET_CHUNK = 1024
+LEAST_NOISE_DEGREES = 3.0  # of an observation's t, so that it has a variance
+MOST_NOISE_DEGREES = 2e9  # where nothing is in doubt
 
 
 class Extras(NamedTuple):
@@ -114,37 +117,55 @@ def predict_on_host(
     compiled: bool = False,
 ) -> Prediction:
     """`predict`, with NumPy's arrays in the result."""
-    layout, inside, mse = inner(design), inner(solution), options.mse
+    layout = inner(design)
+    inside = inner(solution)
+    fitted = inside.fitted
     require_float64(layout.keys, inside, targets)
+    _require_supported(layout, fitted, targets, options)
+    _require_same_design(layout, inside, targets)
+    if len(fitted.y.batch_shape) > 1:
+        raise ValueError("The solution has more than one leading axis. Use jax.vmap for the others.")
+    has_rows = fitted.variances.rows is not None
+    if not has_rows:  # they would only be copied
+        y = fitted.y._replace(response=fitted.y.response._replace(rows=None))
+        inside = inside._replace(fitted=fitted._replace(y=y))
+    shared = (layout.model_with(has_rows), layout.keys, targets)
+    batched = bool(fitted.y.batch_shape)
+    compiled = compiled or options.mse == "theorem3"
+    return run(_predict, options, shared, inside, batched=batched, compiled=compiled, chunk_size=chunk_size)
+
+
+def _require_supported(layout: Layout, fitted: prediction.Fitted, targets: Targets, options: PredictOptions) -> None:
+    mse = options.mse
+    rows = fitted.variances.rows
     if mse not in FORMULAS:
         raise ValueError(f"mse must be one of {tuple(FORMULAS)}, not {mse!r}.")
-    row_model = inside.fitted.variances.rows
-    if mse in ("first_order", "theorem3"):
-        family = row_model.name if isinstance(row_model, Family) else "gaussian"
+    if mse in PAPER_FORMULAS:
+        family = rows.name if isinstance(rows, Family) else "gaussian"
         require_plain(f'mse="{mse}"', 'Use mse="second_order".', layout, family=family)
     if options.observation and targets.each.point is None:
         raise ValueError("observation=True needs targets at single times, with z and with no derivative.")
-    if mse in ("first_order", "theorem3") and not layout.full_rank:
+    if mse in PAPER_FORMULAS and not layout.full_rank:
         raise ValueError(
             f'mse="{mse}" needs a fixed design W of full rank, and these data do not determine every '
             'coefficient. Use a smaller fixed basis, or mse="second_order".'
         )
-    needs_fitted_rows = mse in ("first_order", "theorem3") or (
-        mse == "bayes" and inside.fitted.variances.eta is not None
-    )
+    needs_fitted_rows = mse in PAPER_FORMULAS or (mse == "bayes" and fitted.variances.eta is not None)
     if targets.history is not None and needs_fitted_rows:
         raise ValueError(f'mse="{mse}" is not defined with a history. Use "second_order" or "known_variance".')
-    y, (blocks, rows, r), P = inside.fitted.y, layout.model.blocks.U.shape, len(layout.columns.kept)
-    shapes = (*y.response.blocks.shape[-3:-1], y.line.shape[-1], len(targets.kept), targets.each.d.shape[2])
-    pairs = (inside.key, layout.model.key), (targets.keys, layout.keys)
-    if shapes != (blocks, rows, P, P, r) or not all(is_traced(pair) or _agree(*to_host(pair)) for pair in pairs):
+
+
+def _require_same_design(layout: Layout, inside: Inside, targets: Targets) -> None:
+    """Under a trace only the shapes can be checked here, and `_predict` checks the keys."""
+    y = inside.fitted.y
+    blocks, rows, r = layout.model.blocks.U.shape
+    P = len(layout.columns.kept)
+    solution_fits = y.response.blocks.shape[-3:-1] == (blocks, rows) and y.line.shape[-1] == P
+    targets_fit = len(targets.kept) == P and targets.each.d.shape[2] == r
+    pairs = [(inside.key, layout.model.key), (targets.keys, layout.keys)]
+    keys_agree = all(is_traced(pair) or _agree(*to_host(pair)) for pair in pairs)
+    if not (solution_fits and targets_fit and keys_agree):
         raise ValueError("The solution or the targets come from another design. Pass the design that was fitted.")
-    if len(y.batch_shape) > 1:
-        raise ValueError("The solution has more than one leading axis. Use jax.vmap for the others.")
-    shared, compiled = (layout.model_with(row_model is not None), layout.keys, targets), compiled or mse == "theorem3"
-    if row_model is None:  # it would only be copied
-        inside = inside._replace(fitted=inside.fitted._replace(y=y._replace(response=y.response._replace(rows=None))))
-    return run(_predict, options, shared, inside, batched=bool(y.batch_shape), compiled=compiled, chunk_size=chunk_size)
 
 
 def _agree(keys: Array, wanted: Array) -> Any:
@@ -155,19 +176,32 @@ def _predict(options: PredictOptions, shared: tuple[Model, Array, Targets], insi
     model, keys, targets = shared
     context = prediction.prepare(model, inside.fitted, targets.history, options.corrected)
     formula = FORMULAS[options.mse](context)
-    wanted = targets.has_population and not options.observation
-    degrees = prediction.degrees_of_freedom(context) if wanted else lambda target: None
-    measure = prediction.measurement(model, inside.fitted, targets.history) if options.observation else None
     foreign = xp.where(_agree(inside.key, model.key) & _agree(targets.keys, keys), 0.0, np.nan)
 
-    def some(target: Target) -> tuple[Array, Array, Array | None, Array | None]:
-        target = target.whole(targets.kept)
-        target, shift, noise, left_out, doubt = (target, 0.0, None, 0.0, None) if measure is None else measure(target)
+    def of_curves(target: Target) -> tuple[Array, Array]:
         weights = context.weights(target)
-        error = xp.maximum(formula(target, weights), 0.0) + left_out + (0.0 if noise is None else noise)
-        found = degrees(target) if doubt is None else xp.maximum(2 * error**2 / (doubt + 1e-9 * error**2), 3.0)
-        return context.estimate(target, weights) + shift + foreign, error + foreign, found, noise
+        error = xp.maximum(formula(target, weights), 0.0)
+        return context.estimate(target, weights) + foreign, error + foreign
 
-    estimate, error, found, noise = map_slices(some, TARGET_CHUNK, targets.each)
+    if options.observation:
+        measure = prediction.measurement(model, inside.fitted, targets.history)
+
+        def some(target: Target) -> tuple[Array, Array, Array | None, Array | None]:
+            measured = measure(target.whole(targets.kept))
+            estimate, error = of_curves(measured.target)
+            error = error + measured.left_out + measured.noise
+            degrees = None
+            if measured.doubt is not None:
+                relative_doubt = measured.doubt / error**2 + 2 / MOST_NOISE_DEGREES
+                degrees = xp.maximum(2 / relative_doubt, LEAST_NOISE_DEGREES)
+            return estimate + measured.shift, error, degrees, measured.noise
+    else:
+        degrees_of = prediction.degrees_of_freedom(context) if targets.has_population else None
+
+        def some(target: Target) -> tuple[Array, Array, Array | None, Array | None]:
+            target = target.whole(targets.kept)
+            return *of_curves(target), None if degrees_of is None else degrees_of(target), None
+
+    estimate, error, degrees, noise = map_slices(some, TARGET_CHUNK, targets.each)
     conditioning = paper.conditioning(context) if options.mse == "theorem3" else None
-    return Prediction(estimate, error, Extras(found, conditioning, noise))
+    return Prediction(estimate, error, Extras(degrees, conditioning, noise))

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jfmm import paper
+from jfmm.arrays.given import Given, run_at
 from jfmm.arrays.options import require_plain
-from jfmm.arrays.solver import run_at
 from jfmm.backend import (
     STATIC,
     Array,
@@ -34,7 +34,6 @@ from jfmm.model import (
     Variances,
     checked_parameters,
     inward,
-    likelihood,
     noise_kinds,
     shrink,
 )
@@ -45,21 +44,22 @@ def reml(
 ) -> Float[Array, "*replicate"]:
     """The REML deviance log|Σ| + log|H| − log|Δβ|₊ + Y'PY, taken at η = 0.
 
-    With a family it is the Laplace approximation, where −2 log p(Y) at the mode has all its constants.
+    With a family it is a variational bound, plus log|H| − log|Δβ|₊. Its −2 log p(Y) has all its constants.
     """
-    return to_device(reml_on_host(design, y, parameters, family, offset, trials))
+    return to_device(reml_on_host(design, y, parameters, Given(family), offset, trials))
 
 
 def reml_on_host(
-    design: Design, y: Any, parameters: Parameters, family: str = "gaussian", offset: Any = None, trials: Any = None
+    design: Design, y: Any, parameters: Parameters, given: Given, offset: Any = None, trials: Any = None
 ) -> Float[Array, "*replicate"]:
-    return run_at(_reml, design, y, parameters, family, offset, trials)
+    return run_at(_reml, design, y, parameters, given, offset, trials)
 
 
-def _reml(family: str, model: Model, item: tuple[Detrended, Parameters]) -> Array:
-    variances, units = inward(model, item[1], family), model.units
-    value = likelihood(model, item[0].response, variances).value
-    return value + units.deviance - xp.sum(xp.where(variances.lam > 0, units.log_det_penalty, 0.0))
+def _reml(given: Given, model: Model, item: tuple[Detrended, Parameters]) -> Array:
+    y, parameters = item
+    variances = inward(model, parameters, given.family)
+    log_det_penalty = xp.sum(xp.where(variances.lam > 0, model.units.log_det_penalty, 0.0))
+    return given.likelihood(model, y, variances).value + model.units.deviance - log_det_penalty
 
 
 def estimating_equations(
@@ -80,12 +80,13 @@ def estimating_equations(
         return Components(variances.noise, shrink(model, variances)[0]), parameters
 
     jacobian, parameters = jax.jacfwd(components, has_aux=True)(jnp.asarray(as_floats(sigma, "sigma")))
-    in_noise, in_omega = run_at(_star_score, design, y, parameters)
+    in_noise, in_omega = run_at(_star_score, design, y, parameters, Given())
     return jnp.tensordot(in_noise, jacobian.noise, 0) + jnp.tensordot(in_omega, jacobian.omega, 3)
 
 
-def _star_score(_: str, model: Model, item: tuple[Detrended, Parameters]) -> Components:
-    return paper.star_score(model, item[0].response, inward(model, item[1]))
+def _star_score(_: Given, model: Model, item: tuple[Detrended, Parameters]) -> Components:
+    y, parameters = item
+    return paper.star_score(model, y.response, inward(model, parameters))
 
 
 @jax.tree_util.register_dataclass

@@ -4,40 +4,56 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jfmm.arrays.options import checked_response
+from jfmm.arrays.response import checked_response
 from jfmm.arrays.solution import Inside, Solution
 from jfmm.backend import Array, inner, to_host, transform, using_numpy
-from jfmm.design import Design, Detrended, Tiles
-from jfmm.estimation import CURRENT, Status
-from jfmm.model import OPTIONAL, Components, Parameters, Sensitivity, inward
+from jfmm.design import Design, Detrended, Tiles, Units
+from jfmm.estimation import CURRENT, Revision, Status
+from jfmm.model import FAMILIES, OPTIONAL, Components, Parameters, Sensitivity, inward
 from jfmm.prediction import Fitted
 
 
-def to_record(design: Design, solution: Solution) -> dict[str, np.ndarray]:
-    directions, covariance, log_lam_covariance, bend, tail, sigma = to_host(inner(solution).fitted.sensitivity)
-    link, y, tiles = to_host((inner(solution).fitted.link, inner(solution).fitted.y, inner(design).compression.tiles))
-    if link is not None:
-        with using_numpy():
-            link = tiles.in_rows(link + _lines(tiles, y, link)) / tiles.in_rows(tiles.root_weights)[:, None]
+def to_record(design: Design, solution: Solution, revision: Revision = CURRENT) -> dict[str, np.ndarray]:
+    fitted = to_host(inner(solution).fitted)
+    sensitivity = fitted.sensitivity
+    units = inner(design).model.units
     record = {
         **vars(solution.parameters),
         "theta": solution.theta,
         "alpha": solution.alpha,
         "status": solution.status,
         "steps": solution.steps,
-        "noise_slopes": directions.noise,
-        "omega_slopes": transform(inner(design).model.units.alpha, np.asarray(directions.omega)),
-        "sigma_covariance": covariance,
-        "log_lam_covariance": log_lam_covariance,
-        "bend": bend,
-        "revision": CURRENT.number,
-        "tail": tail,
-        "sigma": sigma,
-        "link": link,
+        "noise_slopes": sensitivity.directions.noise,
+        "omega_slopes": transform(units.alpha, sensitivity.directions.omega),
+        "sigma_covariance": sensitivity.covariance,
+        "log_lam_covariance": sensitivity.log_lam_covariance,
+        "bend": sensitivity.bend,
+        "revision": revision.number,
+        "tail": sensitivity.tail,
+        "sigma": sensitivity.sigma,
+        "theta_slopes": None if sensitivity.theta_slopes is None else units.theta @ sensitivity.theta_slopes,
+        "link": _link_in_rows(design, fitted),
         **{f"effects_{level}": each for level, each in enumerate(solution.effects, start=1)},
     }
     return {name: np.asarray(array) for name, array in record.items() if array is not None}
+
+
+@using_numpy()
+def _link_in_rows(design: Design, fitted: Fitted) -> Array | None:
+    if fitted.link is None:
+        return None
+    tiles = to_host(inner(design).compression.tiles)
+    weighted = tiles.in_rows(fitted.link + _lines(tiles, fitted.y, fitted.link))
+    return weighted / tiles.in_rows(tiles.root_weights)[:, None]
+
+
+def _inner_theta(units: Units, plain: Float[Array, "p size m"] | None) -> Float[Array, "P m"] | None:
+    if plain is None:
+        return None
+    orthonormal, triangle = np.linalg.qr(units.theta.reshape(-1, units.theta.shape[2]))
+    return np.linalg.solve(triangle, orthonormal.T @ plain.reshape(-1, plain.shape[2]))
 
 
 def _lines(tiles: Tiles, y: Detrended, link: Array) -> Array:
@@ -55,26 +71,33 @@ def from_record(
     trials: Any = None,
 ) -> Solution:
     """The solution, in NumPy arrays: they keep their precision outside `jax.enable_x64`."""
-    required = (record[name] for name in ("noise_variance", "omega", "lam", "eta"))
-    parameters, layout = Parameters(*required, *map(record.get, OPTIONAL)), inner(design)
-    units, tiles, variances = layout.model.units, layout.compression.tiles, inward(layout.model, parameters, family)
+    layout = inner(design)
+    units = layout.model.units
+    tiles = layout.compression.tiles
+    required = [record[name] for name in ("noise_variance", "omega", "lam", "eta")]
+    parameters = Parameters(*required, *map(record.get, OPTIONAL))
+    variances = inward(layout.model, parameters, family)
     variances = variances if parameters.eta.any() else variances._replace(eta=None)
-    directions = Components(record["noise_slopes"], transform(units.alpha_inverse, record["omega_slopes"]))
-    matrices = record["sigma_covariance"], record["log_lam_covariance"], record["bend"]
-    sensitivity = Sensitivity(directions, *matrices, record.get("tail"), record.get("sigma"))
-    response, link = checked_response(layout, y, family, True, offset, trials), None
-    if family != "gaussian":
-        link = tiles.lay_out(record["link"]) - _lines(tiles, response, record["link"])
-    inside = Inside(Fitted(variances, response, sensitivity, link), layout.model.key, None)
-    effects = tuple(record[f"effects_{level}"] for level in range(1, len(layout.grouping.keys)))
-    status = record["status"]
+    sensitivity = Sensitivity(
+        directions=Components(record["noise_slopes"], transform(units.alpha_inverse, record["omega_slopes"])),
+        covariance=record["sigma_covariance"],
+        log_lam_covariance=record["log_lam_covariance"],
+        bend=record["bend"],
+        tail=record.get("tail"),
+        sigma=record.get("sigma"),
+        theta_slopes=_inner_theta(units, record.get("theta_slopes")),
+    )
+    response = checked_response(layout, y, family, True, offset, trials)
+    fitted = Fitted(variances, response, sensitivity)
+    if not FAMILIES[family].is_gaussian:
+        fitted = fitted._replace(link=tiles.lay_out(record["link"]) - _lines(tiles, response, record["link"]))
     return Solution(
-        parameters,
-        record["theta"],
-        record["alpha"],
-        status <= Status.NOISE_FLOOR,
-        status,
-        record["steps"],
-        inside,
-        effects,
+        parameters=parameters,
+        theta=record["theta"],
+        alpha=record["alpha"],
+        converged=record["status"] <= Status.NOISE_FLOOR,
+        status=record["status"],
+        steps=record["steps"],
+        _inner=Inside(fitted, layout.model.key, None),
+        effects=tuple(record[f"effects_{level}"] for level in range(1, len(layout.grouping.keys))),
     )

@@ -1,13 +1,14 @@
 """Choosing the noise model: a score test at white noise, and then fits of the kinds that it does not dismiss."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jfmm.arrays.options import SolveOptions, checked_response, first_rows
+from jfmm.arrays.given import Given
+from jfmm.arrays.options import SolveOptions, first_rows
 from jfmm.arrays.quantities import reml_on_host
+from jfmm.arrays.response import checked_response
 from jfmm.arrays.solution import Solution
 from jfmm.arrays.solver import solve_on_host
 from jfmm.backend import Array, inner, inverse_cholesky, run, xp
@@ -49,14 +50,15 @@ def choose_noise(
     layout = inner(design)
     kinds = NOISE_KINDS if layout.has_gaps else NOISE_KINDS[:1]
     response = checked_response(layout, y, "gaussian", True, offset)
-    shared, best = (layout.model_with(rows=True), first_rows(layout, kinds, "gaussian")), white
+    shared = (layout.model_with(rows=True), first_rows(layout, kinds, "gaussian"))
+    best = white
     falls: dict[str, float] = {}
     accepted: list[str] = []
 
     def deviance(solution: Solution) -> float:
         """NaN if the search broke down, and left parameters that are no longer valid."""
         try:
-            return float(reml_on_host(design, y, solution.parameters, offset=offset))
+            return float(reml_on_host(design, y, solution.parameters, Given(), offset))
         except ValueError:
             return np.nan
 
@@ -76,30 +78,47 @@ def choose_noise(
                 falls[kind] = fall
         return None
 
-    while left := [kind for kind in kinds if kind not in accepted]:
+    def next_kind(left: list[str]) -> Solution | None:
         promised = run(_promised_falls, None, shared, inner(best).fitted._replace(y=response))
-        ranked = sorted(((float(promised[kind]) / needed_fall(kind, accepted), kind) for kind in left), reverse=True)
-        # A fit that failed promises nothing, and may have failed for want of the noise model.
-        tried = (better(kind) for strength, kind in ranked if not (strength < SCREEN[kind] and best.converged))
-        if (found := next(filter(None, tried), None)) is None:
+        strengths = {kind: float(promised[kind]) / needed_fall(kind, accepted) for kind in left}
+        for kind in sorted(left, key=strengths.__getitem__, reverse=True):
+            # A fit that failed promises nothing, and may have failed for want of the noise model.
+            is_dismissed = strengths[kind] < SCREEN[kind] and best.converged
+            found = None if is_dismissed else better(kind)
+            if found is not None:
+                return found
+        return None
+
+    while len(accepted) < len(kinds):
+        left = [kind for kind in kinds if kind not in accepted]
+        found = next_kind(left)
+        if found is None:
             break
+        best = found
         accepted += [kind for kind in noise_kinds(found.parameters) if kind in left]
-        best, falls = found, {kind: falls[kind] for kind in accepted}
+        falls = {kind: falls[kind] for kind in accepted}
     return best, falls
 
 
 def _promised_falls(_: None, shared: tuple[Model, Noise], fitted: Fitted) -> dict[str, Array]:
     """Each kind's score statistic, with the information that is left once σ has adapted."""
-    (model, noise), (variances, y, sensitivity) = shared, fitted[:3]
+    model, noise = shared
+    directions = fitted.sensitivity.directions
     if noise.serial:
-        noise = dataclasses.replace(noise, phi=np.r_[np.zeros(noise.shapes), NO_SHARE, np.log(REACH)])
-    noise = dataclasses.replace(noise, phi=noise.adopt(variances.rows))
-    point = likelihood(model, y.response, variances._replace(rows=noise))
-    slopes, g, k = point.slopes(), len(sensitivity.bend), noise.shapes
-    information = point.information(sensitivity.directions, slopes)
-    # The penalty on σ is not at hand. Its curvature is about this, and errs toward fitting the kind.
+        noise = noise.with_phi(np.r_[np.zeros(noise.shapes), NO_SHARE, np.log(REACH)])
+    noise = noise.with_phi(noise.adopt(fitted.variances.rows))
+    point = likelihood(model, fitted.y.response, fitted.variances._replace(rows=noise))
+    slopes = point.slopes()
+    information = point.information(directions, slopes)
+
+    # The penalty on σ is not at hand. Its curvature is about the identity, which errs toward fitting the kind.
+    g = len(directions.noise)
     half = inverse_cholesky(information[:g, :g] + np.eye(g)) @ information[:g, g:]
     left = information[g:, g:] - half.T @ half
-    varying = inverse_cholesky(left[:k, :k] + np.diag(noise.penalty()[2][:k])) @ slopes.phi[:k]
+
+    k = noise.shapes
+    varying = inverse_cholesky(left[:k, :k] + np.diag(noise.penalty().curvature[:k])) @ slopes.phi[:k]
     falls = {"varying": varying @ varying / 2}
-    return falls | {"serial": xp.minimum(slopes.phi[k], 0.0) ** 2 / left[k, k] / 2} if noise.serial else falls
+    if noise.serial:  # only a rise in its share counts
+        falls["serial"] = xp.minimum(slopes.phi[k], 0.0) ** 2 / left[k, k] / 2
+    return falls

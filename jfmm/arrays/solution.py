@@ -1,13 +1,16 @@
-"""What a fit returns."""
+"""What a fit returns, and how an estimate in the inner units becomes it."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jfmm.backend import Array, Sealed
-from jfmm.model import Parameters
+from jfmm.backend import Array, Scalar, Sealed, inner, resize, xp
+from jfmm.design import Design, Detrended, Model
+from jfmm.estimation import Estimate, Status
+from jfmm.model import Marginal, Parameters, Regression, marginal, outward, reweight
 from jfmm.prediction import Fitted
 
 
@@ -42,3 +45,57 @@ class Solution(Sealed[Inside]):
     steps: Int[Array, ""]
     _inner: Inside = dataclasses.field(repr=False)
     effects: tuple[Float[Array, "unit q L"], ...] = ()
+
+
+def report(model: Model, y: Detrended, found: Estimate, scale: Scalar) -> Solution:
+    """The solution, from an estimate for the response divided by √scale."""
+    sd = scale**0.5
+    fit, regression = _fitted_curves(model, y, found, sd)
+    by_stage = [effects * sd for effects in fit.random.effects(regression)]
+    alpha, *effects = _by_level(model, by_stage)
+
+    variances = found.variances.rescale(scale)
+    link = found.point.data.link
+    fitted = Fitted(variances, y, found.sensitivity.rescale(scale), None if link is None else link * sd)
+    deviance = found.point.value + model.blocks.n_rows * xp.log(scale)
+    return Solution(
+        parameters=outward(model.units, variances),
+        theta=model.units.theta @ (y.line + regression.theta[:, 0] * sd),
+        alpha=alpha,
+        converged=found.status <= Status.NOISE_FLOOR,
+        status=found.status.astype(int),
+        steps=found.steps,
+        _inner=Inside(fitted, model.key, deviance),
+        effects=tuple(effects),
+    )
+
+
+def _fitted_curves(model: Model, y: Detrended, found: Estimate, sd: Scalar) -> tuple[Marginal, Regression]:
+    """The search's own, unless it left out η or pooled the curves."""
+    white = found.point.white
+    if found.variances.eta is None and white.model.blocks.copies is None:
+        return white.marginal, white.regression
+    data = reweight(model.blocks, y.response.scaled(1 / sd), found.variances, None)
+    fit = marginal(model._replace(blocks=data.blocks), found.variances)
+    return fit, fit.regress(data.response)
+
+
+def _by_level(model: Model, by_stage: list[Float[Array, "unit r 1"]]) -> list[Float[Array, "unit q L"]]:
+    """Each level's own curves, in plain B-spline coefficients."""
+    levels = model.blocks.levels
+    alphas = []
+    first = 0
+    for level, columns in enumerate(levels.z):
+        by_column = by_stage[levels.order.index(level)].reshape(-1, levels.q, model.basis.size).swapaxes(0, 1)
+        to_plain = model.units.alpha[first : first + len(columns)]
+        alphas.append((by_column[np.array(columns)] @ to_plain.mT).swapaxes(0, 1))
+        first += len(columns)
+    return alphas
+
+
+def trimmed(design: Design, solution: Solution) -> Solution:
+    """The solution without the curves that are padding."""
+    by_level = (solution.alpha, *solution.effects)
+    labels = inner(design).grouping.labels
+    alpha, *effects = (resize(each, len(units), axis=-3) for each, units in zip(by_level, labels))
+    return dataclasses.replace(solution, alpha=alpha, effects=tuple(effects))

@@ -1,7 +1,8 @@
 """Finding the parameters: the objective, Newton's step, the loop that drives it, and its implicit derivative."""
 
 from jfmm.estimation.chart import NOISE_FLOOR
-from jfmm.estimation.optimize import Evaluation, Outcome, Search, find_root, implicit, minimize
+from jfmm.estimation.implicit import implicit
+from jfmm.estimation.optimize import Evaluation, Outcome, Search, find_root, minimize
 from jfmm.estimation.problem import Problem, Start
 from jfmm.estimation.reml import (
     SEPARATED_VARIANCE,

@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, Scalar, join_diagonal, xp
+from jfmm.backend import Array, join_diagonal, xp
 from jfmm.design import Model
-from jfmm.model import Components, Expansion, Structure
+from jfmm.model import Components, Expansion, Penalty, Structure
 
-NOISE_FLOOR = 1e-10
-FIRST_LOG_NOISE = -1.0
+NOISE_FLOOR = 1e-10  # of the response's variance
+FIRST_LOG_NOISE = -1.0  # about a third of it
 
 
 def sigma_start(model: Model, structure: Structure) -> Float[Array, " g"]:
     """σ holds the log of the noise variance, and then each random curve's parameters."""
-    return xp.concatenate([np.array([FIRST_LOG_NOISE]), *[structure.start(model.basis)] * len(model.units.eta)])
+    of_curves = [structure.start(model.basis)] * len(model.units.eta)
+    return xp.concatenate([np.array([FIRST_LOG_NOISE]), *of_curves])
 
 
 class Chart(NamedTuple):
@@ -23,55 +24,57 @@ class Chart(NamedTuple):
 
     noise: Float[Array, ""]
     noise_slope: Float[Array, ""]  # in σ_0, and so is its second derivative
-    noise_penalty: tuple[Scalar, Scalar, Scalar]  # with two derivatives
+    noise_penalty: Penalty  # on σ_0
     curves: list[Expansion]
 
     @property
     def components(self) -> Components:
-        return Components(self.noise, xp.stack([each.factor @ each.factor.T for each in self.curves]))
+        return Components(self.noise, xp.stack([curve.factor @ curve.factor.T for curve in self.curves]))
 
     @property
-    def penalty(self) -> Scalar:
-        return sum((each.penalty for each in self.curves), self.noise_penalty[0])
+    def penalty(self) -> Array:
+        return xp.asarray(self.noise_penalty.value + sum(curve.penalty for curve in self.curves))
 
     def pull_back(self, gradient: Components) -> Float[Array, " g"]:
         """A gradient in σ² and Ω as one in σ, with the penalty's added."""
-        in_curves = [
-            xp.tensordot(each.moves, 2 * slope @ each.factor, 2) + each.penalty_gradient
-            for each, slope in zip(self.curves, gradient.omega)
-        ]
-        return xp.concatenate([(self.noise_slope * gradient.noise + self.noise_penalty[1])[None], *in_curves])
+        parts = [self.noise_slope * gradient.noise + self.noise_penalty.gradient]
+        for curve, in_omega in zip(self.curves, gradient.omega):
+            in_factor = 2 * in_omega @ curve.factor
+            parts.append(xp.tensordot(curve.moves, in_factor, 2) + curve.penalty_gradient)
+        return xp.concatenate(parts)
 
     def directions(self) -> Components:
-        """∂σ²/∂σ and ∂Ω/∂σ."""
-        unit = np.eye(len(self.curves))[:, :, None, None]
-        halves = [(each.moves @ each.factor.T)[:, None] * own for each, own in zip(self.curves, unit)]
-        half = xp.concatenate([np.zeros((1, *halves[0].shape[1:])), *halves])
-        return Components(self.noise_slope * np.eye(1, len(half))[0], half + half.mT)
+        """∂σ²/∂σ, and ∂Ω/∂σ = (∂F)F' + F(∂F)'."""
+        in_block = np.eye(len(self.curves))[:, :, None, None]
+        halves = [(curve.moves @ curve.factor.T)[:, None] * own for curve, own in zip(self.curves, in_block)]
+        of_noise = np.zeros((1, *halves[0].shape[1:]))
+        half = xp.concatenate([of_noise, *halves])
+        return Components(self.noise_slope * np.eye(len(half))[0], half + half.mT)
 
     def bends(self, gradient: Components) -> tuple[Float[Array, "g g"], Float[Array, "g g"]]:
         """The Hessian of σ² and Ω weighted by `gradient`, and the penalty's Hessian."""
-        of_map, of_penalty = (
-            [(self.noise_slope * gradient.noise).reshape(1, 1)],
-            [xp.full((1, 1), self.noise_penalty[2])],
-        )
-        for each, slope in zip(self.curves, gradient.omega):
-            of_factor, penalty = each.hessians(2 * slope @ each.factor)
-            of_map.append(of_factor + 2 * xp.tensordot(slope @ each.moves, each.moves, ((1, 2), (1, 2))))
-            of_penalty.append(xp.asarray(penalty))
+        of_map = [(self.noise_slope * gradient.noise).reshape(1, 1)]
+        of_penalty = [self.noise_penalty.curvature[None]]
+        for curve, in_omega in zip(self.curves, gradient.omega):
+            of_factor, own_penalty = curve.hessians(2 * in_omega @ curve.factor)
+            of_square = 2 * xp.tensordot(in_omega @ curve.moves, curve.moves, ((1, 2), (1, 2)))
+            of_map.append(of_factor + of_square)
+            of_penalty.append(xp.asarray(own_penalty))
         return join_diagonal(*of_map), join_diagonal(*of_penalty)
 
     def bend(self, gradient: Components, near: Array | bool) -> Float[Array, "g g"]:
         """What a Hessian in σ has besides the curvature in σ² and Ω. Far from the minimum, only the penalty's."""
-        bend, of_penalty = self.bends(gradient)
-        return xp.where(near, bend, 0.0) + of_penalty
+        of_map, of_penalty = self.bends(gradient)
+        return xp.where(near, of_map, 0.0) + of_penalty
 
 
 def chart(model: Model, structure: Structure, sigma: Array, off_zero: float | None) -> Chart:
     """`off_zero` weighs −σ_0. It is None under a family, where σ² is 1 and σ_0 is only held at its start."""
     parts = sigma[1:].reshape(len(model.units.eta), -1)
-    curves = [structure.expand(parts[k], model.basis) for k in range(len(parts))]
+    curves = [structure.expand(part, model.basis) for part in parts]
     if off_zero is None:
-        away = sigma[0] - FIRST_LOG_NOISE
-        return Chart(xp.ones(()), xp.zeros(()), (away**2, 2 * away, 2.0), curves)
-    return Chart(NOISE_FLOOR + xp.exp(sigma[0]), xp.exp(sigma[0]), (-off_zero * sigma[0], -off_zero, 0.0), curves)
+        away = sigma[:1] - FIRST_LOG_NOISE
+        return Chart(xp.ones(()), xp.zeros(()), Penalty(away @ away, 2 * away, np.full(1, 2.0)), curves)
+    above_floor = xp.exp(sigma[0])
+    penalty = Penalty(-off_zero * sigma[0], np.full(1, -off_zero), np.zeros(1))
+    return Chart(NOISE_FLOOR + above_floor, above_floor, penalty, curves)

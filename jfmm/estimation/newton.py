@@ -12,7 +12,8 @@ from jfmm.estimation.valleys import Valleys
 # It is the same for all the parameters: most are logarithms, and one that the data pin down needs none.
 FIRST_CAUTION = 2.0  # of the diagonal itself. The first step has a tenth of it, since the start is only a guess.
 EASING = 10.0  # Marquardt's factor, after a step that gains most of what it promised
-GOOD, POOR = 0.6, 0.25  # shares of the promised gain: between them damping halves, and below them it grows by half
+GOOD, POOR = 0.6, 0.25  # shares of the promised gain
+FAIR_FACTOR, POOR_FACTOR = 0.5, 1.5  # of the damping, after a gain between those shares, or below them
 TIGHTENING = 4.0  # of the damping, after a step that fails or a Hessian that is not positive definite
 STALLED_DAMPING = 1e16  # steps this short change only the last digits
 LONGEST_STEP = 4.0  # no quadratic holds beyond a factor of e⁴
@@ -53,44 +54,58 @@ class Newton(NamedTuple):
 
     valleys: Valleys | None = None
     is_rough: bool = False  # the Hessian may be off severalfold, as a Laplace approximation's is
+    small_gain: float = SMALL_GAIN
 
     def init(self, x: Array) -> NewtonState:
-        zeros, infinity = xp.zeros((len(x), len(x))), xp.array(np.inf)
+        zeros = xp.zeros((len(x), len(x)))
+        infinity = xp.array(np.inf)
         best = Local(infinity, zeros[0], zeros, xp.zeros(()))
         return NewtonState(x, best, zeros, xp.zeros(()), infinity, xp.array(False), zeros[0], xp.array(0))
 
     def update(self, gradient: Array, state: NewtonState, x: Array, *, local: Local) -> tuple[Array, NewtonState]:
-        gain, by_slopes = state.best.value - local.value, (state.best.gradient + gradient) @ (state.x - x) / 2
-        gain = xp.where(xp.abs(gain) + xp.abs(by_slopes) < SMALL_GAIN, by_slopes, gain) + local.rounding
+        gain = self.gain(state.best.value - local.value, state.best.gradient + gradient, x - state.x) + local.rounding
         better = (gain >= 0) & xp.isfinite(local.hessian @ gradient).all()
         correction = self._correction(state, x, local, better & (state.decrement < SECANT_BELOW))
         base, best = select(better, (x, local), (state.x, state.best))
+
         damping = _next_damping(state, xp.where(better, gain, -1.0))
-        caution, least = FIRST_CAUTION * EASING ** -(state.steps + 1.0), xp.minimum(state.decrement, FIRST_REPAIR)
-        step, decrement, damping = damped_step(best, correction, damping, least, caution)
+        caution = FIRST_CAUTION * EASING ** -(state.steps + 1.0)
+        least_repair = xp.minimum(state.decrement, FIRST_REPAIR)
+        step, decrement, damping = damped_step(best, correction, damping, least_repair, caution)
         step = step / xp.maximum(1.0, xp.abs(step).max() / LONGEST_STEP)
-        settled = better & (decrement < xp.minimum(SETTLED_BELOW, state.decrement / SETTLED_FALL))
         end = base + step if self.valleys is None else self.valleys.follow(base, step, best.hessian)
+
+        settled = better & (decrement < xp.minimum(SETTLED_BELOW, state.decrement / SETTLED_FALL))
         return end - x, NewtonState(base, best, correction, damping, decrement, settled, step, state.steps + 1)
+
+    def gain(self, by_values: Array, both_gradients: Array, step: Array) -> Array:
+        """A step's fall in the objective: by the values, or if it is small by the sum of its ends' gradients."""
+        by_slopes = -both_gradients @ step / 2
+        return xp.where(xp.abs(by_values) + xp.abs(by_slopes) < self.small_gain, by_slopes, by_values)
 
     def _correction(self, state: NewtonState, x: Array, local: Local, is_near: Array) -> Float[Array, "g g"]:
         """The Dennis-Gay-Welsch update: make the Hessian explain the change in the gradient over the last step."""
-        step, change = x - state.x, local.gradient - state.best.gradient
+        step = x - state.x
+        change = local.gradient - state.best.gradient
         lack = change - (local.hessian + state.best.hessian) / 2 @ step
         # An old correction that this step does not bear out is scaled down, so that noise is soon unlearnt.
         kept = state.correction / xp.fmax(1.0, xp.abs(step @ state.correction @ step / (step @ lack)))
-        miss, unit = lack - kept @ step, change / (change @ step)
+        miss = lack - kept @ step
+        unit = change / (change @ step)
         half = xp.outer(miss - (miss @ step) / 2 * unit, unit)
-        wanted = is_near | self.is_rough & (state.steps >= ROUGH_AFTER)
-        return xp.where(wanted, xp.where(change @ step > 0, kept + half + half.T, kept), 0.0)
+        updated = xp.where(change @ step > 0, kept + half + half.T, kept)
+        wanted = is_near | (self.is_rough & (state.steps >= ROUGH_AFTER))
+        return xp.where(wanted, updated, 0.0)
 
 
 def _next_damping(state: NewtonState, gain: Array) -> Array:
     """After a failure it is at least the curvature that the step assumed, which halves the step."""
     slope = -state.best.gradient @ state.step
-    eased = xp.where(gain > GOOD * slope / 2, 1 / EASING, xp.where(gain > POOR * slope / 2, 0.5, 1.5))
+    promised = slope / 2
+    factor = xp.where(gain > POOR * promised, FAIR_FACTOR, POOR_FACTOR)
+    factor = xp.where(gain > GOOD * promised, 1 / EASING, factor)
     raised = xp.fmax(TIGHTENING * state.damping, slope / (state.step @ state.step))
-    return xp.where(gain < 0, raised, eased * state.damping)
+    return xp.where(gain < 0, raised, factor * state.damping)
 
 
 def leeway(decrement: Array, damping: Array) -> Array:

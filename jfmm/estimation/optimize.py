@@ -1,20 +1,26 @@
-"""The loop that drives any optimizer, and implicit derivatives."""
+"""The loop that drives any optimizer."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Float
 
 from jfmm.backend import Array, cond, select, while_loop, xp
 from jfmm.estimation.newton import STALLED_DAMPING, Local, Newton, NewtonState, damped_step, leeway
 from jfmm.estimation.status import Status
 
-TOLERANCE = 1e-10  # on the decrement g'H⁻¹g, which is twice the decrease still to come
+# On the decrement g'H⁻¹g, which is twice the decrease still to come. A difference quotient magnifies what the search
+# leaves undone, so only a hasty one stops at the larger tolerance.
+TOLERANCE = 1e-11
+HASTY_TOLERANCE = 1e-10
+LEAST_FORESEEN = 0.01  # of the decrement, that a last step is trusted to leave
+ROUNDING_SHARE = 0.01  # of the value's rounding, which the decrement cannot get below
 CLOSE = 1e-7  # a step that fails from this close has met the rounding in the gradient
 NEAR = 30.0  # a decrement below which the Hessian is a good guide
+ROOT_TOLERANCE = 1e-7  # on the equations' sum of squares
+NEWTON_STEPS, OPTAX_STEPS = 500, 5000
 # Optimizers that need more than the objective and its gradient, by the type of their state.
 UNSUPPORTED = {
     "LookaheadState": "optax.lookahead needs two sets of parameters",
@@ -40,15 +46,20 @@ class Evaluation(NamedTuple):
         return Local(self.value, self.gradient, hessian, self.rounding)
 
 
-Objective = Callable[..., Evaluation]  # of x, whether the minimum is near, and a memory if it has one
+# Of x and whether the minimum is near. One with a memory also takes that, and the last decrement.
+Objective = Callable[..., Evaluation]
 
 
 class Search(NamedTuple):
     """How to look for the estimates. It is static: each value compiles its own program."""
 
-    optimizer: Any
-    max_steps: int | None
-    differentiable: bool  # outside any transform, the derivative rule would only add tracing time
+    optimizer: Any = None
+    max_steps: int | None = None
+    differentiable: bool = False  # outside any transform, the derivative rule would only add tracing time
+    hasty: bool = False  # for a batch that is not differentiated: stop a step sooner, about 1e-6 from the minimum
+
+
+DEFAULT_SEARCH = Search()
 
 
 class Outcome(NamedTuple):
@@ -58,67 +69,108 @@ class Outcome(NamedTuple):
     memory: Any = None
 
 
-def _adapted(optimizer: Any, objective: Objective) -> Any:
-    """An optax optimizer, with the objective at hand for a line search."""
+class _Proposal(NamedTuple):
+    """What one step of any optimizer tells the loop."""
+
+    next: Array  # the point to evaluate next
+    answer: Array  # if the search has converged
+    best: Array  # if it ends otherwise
+    local: Local  # at the best point
+    decrement: Array
+    stalled: Array
+    state: Any
+
+
+def _newton_step(newton: Newton, hasty: bool, found: Evaluation, old: NewtonState, x: Array) -> _Proposal:
+    update, new = newton.update(found.gradient, old, x, local=found.local(old))
+    before = leeway(old.decrement, old.damping)
+    decrement = leeway(new.decrement, new.damping)
+    if hasty:  # the step is still taken, and will gain about the factor that the last one did
+        decrement *= xp.clip(2 * decrement / before, LEAST_FORESEEN, 1.0)
+    has_failed = xp.any(new.x != x)
+    decrement = xp.where((before < CLOSE) & has_failed, 0.0, decrement)
+    return _Proposal(x + update, x + update, new.x, new.best, decrement, new.damping > STALLED_DAMPING, new)
+
+
+def _optax_step(optimizer: Any, value_fn: Callable[..., Array], found: Evaluation, state: Any, x: Array) -> _Proposal:
     import optax
 
+    for node in jax.tree.leaves(state, is_leaf=lambda node: type(node).__name__ in UNSUPPORTED):
+        if reason := UNSUPPORTED.get(type(node).__name__):
+            raise ValueError(f"{reason}, which jfmm does not supply. Use another, such as optax.lbfgs().")
+    local = found.local()
+    extra = {"value": local.value, "grad": local.gradient, "value_fn": value_fn}
+    update, state = optax.with_extra_args_support(optimizer).update(local.gradient, state, x, **extra)
+    _, decrement, damping = damped_step(local, 0.0, xp.zeros(()), 0.0)
+    return _Proposal(x + update, x, x, local, leeway(decrement, damping), ~xp.isfinite(update).all(), state)
+
+
+def _for_line_search(objective: Objective, newton: Newton, found: Evaluation, x: Array) -> Callable[[Array], Array]:
+    """The objective around x, with its own gradient. A gain is judged as Newton judges it."""
+
+    def value_and_gradient(other: Array, x: Array, value: Array, gradient: Array) -> tuple[Array, Array]:
+        there = objective(other, True)
+        return value - newton.gain(value - there.value, gradient + there.gradient, other - x), there.gradient
+
     @jax.custom_jvp
-    def value(x: Array) -> Array:
-        return objective(x, True).value
+    def value_at(*arguments: Array) -> Array:
+        return value_and_gradient(*arguments)[0]
 
-    @value.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        local = objective(*primals, True)
-        return local.value, local.gradient @ tangents[0]
+    @value_at.defjvp
+    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient(*primals)
+        return value, gradient @ tangents[0]
 
-    def update(gradient: Array, state: Any, x: Array, **extra: Array) -> tuple[Array, Any]:
-        for node in jax.tree.leaves(state, is_leaf=lambda node: type(node).__name__ in UNSUPPORTED):
-            if reason := UNSUPPORTED.get(type(node).__name__):
-                raise ValueError(f"{reason}, which jfmm does not supply. Use another, such as optax.lbfgs().")
-        return optax.with_extra_args_support(optimizer).update(gradient, state, x, value_fn=value, **extra)
-
-    return optax.GradientTransformationExtraArgs(optimizer.init, update)
+    return lambda other: value_at(other, x, found.value, found.gradient)
 
 
 def minimize(
     objective: Objective,
     start: Array,
-    optimizer: Any = None,
-    max_steps: int | None = None,
+    search: Search = DEFAULT_SEARCH,
     memory: Any = None,
     newton: Newton | None = None,
 ) -> Outcome:
     """Minimise `objective(x, near)` in one loop. `near` says that the minimum is close."""
-    transformation: Any = (newton or Newton()) if optimizer is None else _adapted(optimizer, objective)
-    limit = max_steps or (500 if optimizer is None else 5000)
+    optimizer = search.optimizer
+    newton = newton or Newton()
+    limit = search.max_steps or (NEWTON_STEPS if optimizer is None else OPTAX_STEPS)
+    tolerance = TOLERANCE if optimizer is None and not search.hasty else HASTY_TOLERANCE
 
     def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
         (x, _, steps, memory), state = carry
-        near = True if optimizer is not None else state.decrement < NEAR
-        found = objective(x, near) if memory is None else objective(x, near, memory)
-        memory = None if memory is None else select(xp.isfinite(found.value), found.memory, memory)
+        left = state.decrement if optimizer is None else 0.0
+        near = left < NEAR
+        found = objective(x, near) if memory is None else objective(x, near, memory, left)
+        if memory is not None:
+            memory = select(xp.isfinite(found.value), found.memory, memory)
         if optimizer is None:
-            before = leeway(state.decrement, state.damping)
-            update, state = transformation.update(found.gradient, state, x, local=found.local(state))
-            local, decrement = state.best, leeway(state.decrement, state.damping)
-            # The step is still taken, and will gain about the factor that the last one did.
-            foreseen = decrement * xp.clip(2 * decrement / before, 0.01, 1.0)
-            decrement = xp.where((before < CLOSE) & xp.any(state.x != x), 0.0, foreseen)
-            fallback, answer, stalled = state.x, x + update, state.damping > STALLED_DAMPING
+            proposal = _newton_step(newton, search.hasty, found, state, x)
         else:
-            local = found.local()
-            update, state = transformation.update(local.gradient, state, x, value=local.value, grad=local.gradient)
-            decrement = leeway(*damped_step(local, 0.0, xp.zeros(()), 0.0)[1:])
-            fallback, answer, stalled = x, x, ~xp.isfinite(update).all()
-        done = decrement < xp.maximum(TOLERANCE, local.rounding * xp.maximum(local.rounding, 0.01))
-        status = xp.where(done, Status.CONVERGED, xp.where(stalled, Status.STALLED, Status.MAX_STEPS))
-        status = xp.where(xp.isfinite(local.value), status, Status.STALLED)
-        going = (status == Status.MAX_STEPS) & (steps + 1 < limit)
-        x = xp.where(going, x + update, xp.where(status == Status.CONVERGED, answer, fallback))
-        return Outcome(x, status.astype(int), steps + 1, memory), state
+            proposal = _optax_step(optimizer, _for_line_search(objective, newton, found, x), found, state, x)
 
-    first = Outcome(start, xp.array(int(Status.MAX_STEPS)), xp.array(0), memory), transformation.init(start)
-    return while_loop(lambda c: (c[0].status == Status.MAX_STEPS) & (c[0].steps < limit), step, first)[0]
+        status = _status(proposal, tolerance)
+        goes_on = (status == Status.MAX_STEPS) & (steps + 1 < limit)
+        last = xp.where(status == Status.CONVERGED, proposal.answer, proposal.best)
+        return Outcome(xp.where(goes_on, proposal.next, last), status, steps + 1, memory), proposal.state
+
+    def going(carry: tuple[Outcome, Any]) -> Array:
+        outcome, _ = carry
+        return (outcome.status == Status.MAX_STEPS) & (outcome.steps < limit)
+
+    first = Outcome(start, xp.array(int(Status.MAX_STEPS)), xp.array(0), memory)
+    state = newton.init(start) if optimizer is None else optimizer.init(start)
+    outcome, _ = while_loop(going, step, (first, state))
+    return outcome
+
+
+def _status(proposal: _Proposal, tolerance: float) -> Array:
+    """MAX_STEPS, while the search could go on."""
+    rounding = proposal.local.rounding
+    done = proposal.decrement < xp.maximum(tolerance, rounding * xp.maximum(rounding, ROUNDING_SHARE))
+    status = xp.where(proposal.stalled, Status.STALLED, Status.MAX_STEPS)
+    status = xp.where(done, Status.CONVERGED, status)
+    return xp.where(xp.isfinite(proposal.local.value), status, Status.STALLED).astype(int)
 
 
 def find_root(
@@ -130,39 +182,7 @@ def find_root(
         jacobian, residual = jax.jacfwd(lambda x: (equations(x),) * 2, has_aux=True)(x)
         return Evaluation(residual @ residual / 2, residual @ jacobian, jacobian.T @ jacobian, jnp.zeros(()))
 
-    outcome = minimize(objective, start, optimizer, max_steps)
-    missed = ~(jnp.sum(equations(outcome.x) ** 2) < 1e3 * TOLERANCE) & (outcome.status != Status.MAX_STEPS)
+    outcome = minimize(objective, start, Search(optimizer, max_steps))
+    is_root = jnp.sum(equations(outcome.x) ** 2) < ROOT_TOLERANCE
+    missed = ~is_root & (outcome.status != Status.MAX_STEPS)
     return outcome._replace(status=jnp.where(missed, Status.NO_ROOT, outcome.status))
-
-
-def implicit(
-    equations: Callable[[Array], Array], start: Array, search: Callable[[Array], Outcome], differentiable: bool
-) -> Outcome:
-    """`search(start)`, a root of `equations`, with derivatives from the implicit function theorem."""
-    if not differentiable:
-        return search(start)
-
-    def solve(_: Any, start: Array) -> tuple[Array, Any]:
-        x, status, steps, memory = search(start)
-        return x, (jnp.array([status, steps], dtype=float), memory)  # custom_root cannot carry integers
-
-    def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
-        # The ridge leaves out directions that nothing identifies, and that no result depends on.
-        jacobian = jax.jacfwd(linear)(jnp.zeros_like(start))
-        return jnp.linalg.solve(jacobian + 1e-10 * jnp.eye(len(start)), target)
-
-    x, (report, memory) = lax.custom_root(equations, start, solve, tangent_solve, has_aux=True)
-    status, steps = report.astype(int)
-    return Outcome(trust_derivatives(x, status == Status.CONVERGED), status, steps, memory)
-
-
-@jax.custom_jvp
-def trust_derivatives(x: Array, trusted: Array) -> Array:
-    """`x`, whose derivatives are NaN unless `trusted`."""
-    return x
-
-
-@trust_derivatives.defjvp
-def _trust_derivatives_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x, trusted = primals
-    return trust_derivatives(x, trusted), tangents[0] * jnp.where(trusted, 1.0, jnp.nan)

@@ -15,25 +15,40 @@ from jfmm.estimation.optimize import Evaluation, Outcome, Search, minimize
 from jfmm.estimation.revisions import CURRENT, Revision
 from jfmm.estimation.valleys import Valleys
 from jfmm.model import (
+    HESSIAN,
     NOISE_OFF_ZERO,
     RIDGE,
     SHRUNK,
     Deviance,
     Family,
     Likelihood,
-    Noise,
+    RowModel,
+    Slopes,
     Structure,
     Variances,
-    first_link,
     likelihood,
+    search_start,
 )
 
+# Start rough. From the smooth side, a fast oscillation hides behind a local minimum at a straight line.
+FIRST_LOG_LAM = -2.0
+SMOOTHEST_START = 3.0  # of a log λ from an earlier fit. One that has made a straight line would stay there.
 LOOK_AHEAD = np.arange(1, 33) / 8  # moves of log λ, up to the longest step
 NEAR_LOG_LAM = 0.3  # from where Newton's step does better than that grid
+# Far from the minimum, the average information's share in the curvature. These took the fewest steps.
+FAR_SHARE = 0.5
+FAR_LAM_SHARE = 0.75
 # The scale of a half-normal prior on a curve's sd, for counts. Where most subjects have only zeros, the Laplace
 # approximation overstates that sd severalfold. At an sd of 1 the prior is worth a twenty-fifth of a subject.
 LINK_SPREAD = 5.0
-SMOOTHEST_START = 3.0  # of log λ
+# The deviance's rounding: that of a row's term of size 1, that of a difference of large terms, and the link's error.
+ROW_ROUNDING = 1e-13
+CANCELLATION = 1e-15
+LINK_ROUNDING = 1e-8
+LINK_SLACK = 1e-5  # of the decrement, since a step may cut that a thousandfold
+LARGE_COUNT = 1e5  # past which the log factorials are taken without their rounding
+# Where counts are averaged, the gradient is slightly off the value's. It then judges a gain this small.
+AVERAGED_SMALL_GAIN = 1.0
 
 
 class Start(NamedTuple):
@@ -41,37 +56,45 @@ class Start(NamedTuple):
 
     sigma: Float[Array, " g"]
     lam: Float[Array, " p"]
-    rows: Noise | Family | None
+    rows: RowModel | None
+
+
+class Parts(NamedTuple):
+    """Of the free parameters x = (σ, φ, log λ)."""
+
+    sigma: Float[Array, " g"]
+    log_lam: Float[Array, " p"]  # empty if λ is given
+    phi: Float[Array, " f"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """Estimation from a response of unit variance. The free parameters are x = (σ, φ, log λ unless `lam` is given)."""
+    """Estimation from a response of unit variance."""
 
     model: Model
     response: Response
     structure: Structure
     lam: Float[Array, " p"] | None
     restricted: bool = True
-    rows: Noise | Family | None = None  # with φ at its start
+    rows: RowModel | None = None  # with φ at its start
     revision: Revision = CURRENT
     earlier: Start | None = None
 
     @property
     def log_lam_start(self) -> Array:
-        # Start rough. From the smooth side, a fast oscillation hides behind a local minimum at a straight line.
-        return np.full(len(self.model.roughness) if self.lam is None else 0, -2.0)
+        return np.full(len(self.model.roughness) if self.lam is None else 0, FIRST_LOG_LAM)
 
     @functools.cached_property
     def start(self) -> Array:
-        sigma, rows, earlier = sigma_start(self.model, self.structure), self.rows, self.earlier
-        cold = xp.concatenate([sigma, np.zeros(0) if rows is None else rows.phi, self.log_lam_start])
+        sigma = sigma_start(self.model, self.structure)
+        phi = np.zeros(0) if self.rows is None else self.rows.phi
+        cold = xp.concatenate([sigma, phi, self.log_lam_start])
+        earlier = self.earlier
         if earlier is None:
             return cold
-        if (earlier.sigma.shape, earlier.lam.shape) != (sigma.shape, self.model.units.lam.shape):
+        if earlier.sigma.shape != sigma.shape or earlier.lam.shape != self.model.units.lam.shape:
             raise ValueError("start comes from a model with other terms, levels, random basis or covariance.")
-        phi = np.zeros(0) if rows is None else rows.adopt(earlier.rows)
-        # A λ that has made a straight line would stay there.
+        phi = phi if self.rows is None else self.rows.adopt(earlier.rows)
         log_lam = xp.minimum(xp.log(earlier.lam), SMOOTHEST_START)[: len(self.log_lam_start)]
         warm = xp.concatenate([earlier.sigma, phi, log_lam])
         return xp.where(xp.isfinite(warm), warm, cold)
@@ -83,31 +106,86 @@ class Problem:
         return Valleys.of(SHRUNK.scales(self.model.basis), len(self.model.units.eta), len(self.start))
 
     @property
-    def first_link(self) -> Array | None:
-        observed = self.response.rows
-        return first_link(self.rows, observed) if isinstance(self.rows, Family) and observed is not None else None
+    def averages_counts(self) -> bool:
+        return self.rows is not None and self.rows.is_count and self.revision.averages_counts
 
-    def split(self, x: Array) -> tuple[Array, Array, Array]:
-        """σ, log λ and φ."""
-        smoothing = len(self.start) - len(self.log_lam_start)
-        g = smoothing - (0 if self.rows is None else len(self.rows.phi))
-        return x[:g], x[smoothing : len(self.start)], x[g:smoothing]
+    @property
+    def first_link(self) -> Array | None:
+        return search_start(self.response, self.rows, self.revision.averages_counts)
+
+    def split(self, x: Array) -> Parts:
+        """Anything after the free parameters is left out."""
+        end = len(self.start)
+        phi_end = end - len(self.log_lam_start)
+        g = phi_end - (0 if self.rows is None else len(self.rows.phi))
+        return Parts(sigma=x[:g], phi=x[g:phi_end], log_lam=x[phi_end:end])
 
     def chart(self, x: Array) -> Chart:
-        off_zero = NOISE_OFF_ZERO * (self.revision.keeps_noise_off_zero and self.structure == SHRUNK)
-        return chart(self.model, self.structure, self.split(x)[0], None if isinstance(self.rows, Family) else off_zero)
+        off_zero: float | None = 0.0
+        if isinstance(self.rows, Family):
+            off_zero = None
+        elif self.revision.keeps_noise_off_zero and self.structure == SHRUNK:
+            off_zero = NOISE_OFF_ZERO
+        return chart(self.model, self.structure, self.split(x).sigma, off_zero)
 
     def variances(self, x: Array, at: Chart | None = None) -> Variances:
         _, log_lam, phi = self.split(x)
-        rows = None if self.rows is None else dataclasses.replace(self.rows, phi=phi)
-        return Variances(
-            *(at or self.chart(x)).components, xp.exp(log_lam) if self.lam is None else self.lam, None, rows
-        )
+        noise, omega = (at or self.chart(x)).components
+        lam = xp.exp(log_lam) if self.lam is None else self.lam
+        return Variances(noise, omega, lam, rows=None if self.rows is None else self.rows.with_phi(phi))
 
-    def likelihood(self, variances: Variances, link: Array | None = None) -> Likelihood:
-        return likelihood(self.model, self.response, variances, self.restricted, link)
+    def likelihood(self, variances: Variances, start: Array | None = None, slack: Scalar = 0.0) -> Likelihood:
+        start = self.first_link if start is None else start
+        return likelihood(self.model, self.response, variances, self.restricted, start, slack)
+
+    def objective(self, x: Array, near: Array | bool, start: Array | None = None, left: Scalar = 0.0) -> Evaluation:
+        evaluation, _ = self.evaluated(x, near, start, left)
+        return evaluation
+
+    def evaluated(
+        self, x: Array, near: Array | bool, start: Array | None = None, left: Scalar = 0.0
+    ) -> tuple[Evaluation, Likelihood]:
+        """The deviance, plus the penalties on σ, on φ, on log λ, and for counts on the curves' spread.
+
+        A family's search for the link begins at `start`, and may be rough while a large decrement is `left`.
+        """
+        log_lam = self.split(x).log_lam
+        at = self.chart(x)
+        variances = self.variances(x, at)
+        point = self.likelihood(variances, start, LINK_SLACK * xp.minimum(left, 1.0))
+        slopes = point.slopes()
+        of_phi = variances.row_penalty()
+        value = point.value + at.penalty + of_phi.value + RIDGE * log_lam @ log_lam
+
+        components = slopes.components
+        if variances.is_count and self.structure == SHRUNK:
+            value += diagonal(variances.omega).sum() / LINK_SPREAD**2
+            components = components._replace(omega=components.omega + np.eye(self.model.basis.size) / LINK_SPREAD**2)
+        slopes = slopes._replace(components=components)
+
+        in_sigma = at.pull_back(components)
+        in_lam = self.smoothing_gradient(log_lam, slopes.log_lam)
+        gradient = xp.concatenate([in_sigma, slopes.phi + of_phi.gradient, in_lam])
+        hessian = functools.partial(self._hessian, x, at, point, slopes, gradient, near)
+        return Evaluation(value, gradient, hessian, self.rounding(variances), point.data.link), point
+
+    def _hessian(
+        self, x: Array, at: Chart, point: Likelihood, slopes: Slopes, gradient: Array, near: Array | bool
+    ) -> Float[Array, "x x"]:
+        """Near the minimum it approximates the Hessian. Further off it keeps only what is positive definite."""
+        log_lam = self.split(x).log_lam
+        of_variances, theta_slopes = point.curvature(at.directions(), slopes, xp.where(near, HESSIAN, FAR_SHARE))
+        of_phi = np.diag(point.white.variances.row_penalty().curvature)
+        of_variances += join_diagonal(at.bend(slopes.components, near), of_phi)
+        of_lam = self._smoothing_hessian(point.white, log_lam, self.split(gradient).log_lam, near)
+        cross = point.white.smoothing_cross(theta_slopes)[: len(log_lam)] * near
+        hessian = xp.vstack([xp.hstack([of_variances, cross.T]), xp.hstack([cross, of_lam])])
+        if self.valleys is None:
+            return hessian
+        return hessian + xp.where(near, self.valleys.bend(x, gradient, hessian), 0.0)
 
     def smoothing_gradient(self, log_lam: Array, slope: Array) -> Array:
+        """The deviance's `slope` with the ridge's. Like `log_lam`, it is empty if λ is given."""
         return slope + 2 * RIDGE * log_lam if self.lam is None else log_lam
 
     def smoothing_curvature(self, point: Deviance, share: Scalar) -> Array:
@@ -115,57 +193,35 @@ class Problem:
             return np.zeros((0, 0))
         return point.smoothing_curvature(share) + 2 * RIDGE * np.eye(len(point.variances.lam))
 
-    def smoothing_hessian(self, point: Deviance, log_lam: Array, gradient: Array, near: Array | bool) -> Array:
+    def _smoothing_hessian(self, point: Deviance, log_lam: Array, gradient: Array, near: Array | bool) -> Array:
         """The Hessian in log λ, or for one that has far to go the curvature that would take it there.
 
         Toward a straight line the deviance flattens like 1/λ, down which Newton's own steps have a length of 1.
         """
         if self.lam is not None or not self.revision.looks_ahead:
-            return self.smoothing_curvature(point, xp.where(near, 2.0, 0.75))
+            return self.smoothing_curvature(point, xp.where(near, HESSIAN, FAR_LAM_SHARE))
         moves = -xp.sign(gradient)[:, None] * LOOK_AHEAD
         slopes = point.smoothing_slopes(moves) + 2 * RIDGE * (log_lam[:, None] + moves)
-        distance = xp.where(slopes * moves < 0, LOOK_AHEAD[-1], LOOK_AHEAD - LOOK_AHEAD[0] / 2).min(axis=1)
+        still_falling = slopes * moves < 0
+        distance = xp.where(still_falling, LOOK_AHEAD[-1], LOOK_AHEAD - LOOK_AHEAD[0] / 2).min(axis=1)
         far = distance >= NEAR_LOG_LAM
-        return self.smoothing_curvature(point, 2.0) * outer(~far) + np.eye(len(far)) * far * xp.abs(gradient) / distance
+        of_near = self.smoothing_curvature(point, HESSIAN) * outer(~far)
+        return of_near + np.eye(len(far)) * far * xp.abs(gradient) / distance
 
     def rounding(self, variances: Variances) -> Array:
         """The error in the deviance, which grows as the noise vanishes, or as counts and their log factorials grow."""
-        rows, observed, n = variances.rows, self.response.rows, self.model.blocks.n_rows
-        if not isinstance(rows, Family) or observed is None:
-            return n * (1e-13 + 1e-15 / variances.noise)
-        sizes = xp.abs(observed.y).sum() + (0.0 if observed.trials is None else observed.trials.sum())
-        return 1e-8 + 1e-13 * (sizes + n * xp.exp(xp.abs(rows.phi)).sum())  # the first is the mode's own error
-
-    def objective(self, x: Array, near: Array | bool, link: Array | None = None) -> Evaluation:
-        """The penalised deviance."""
-        log_lam, at = self.split(x)[1], self.chart(x)
-        variances = self.variances(x, at)
-        point = self.likelihood(variances, link)
-        slopes, (penalty, in_phi, phi_bend) = point.slopes(), row_penalty(variances)
-        gradient = slopes.components
-        if self.rows is not None and self.rows.is_count and self.structure == SHRUNK:
-            penalty += diagonal(variances.omega).sum() / LINK_SPREAD**2
-            gradient = gradient._replace(omega=gradient.omega + np.eye(self.model.basis.size) / LINK_SPREAD**2)
-        in_lam = self.smoothing_gradient(log_lam, slopes.log_lam)
-        in_x = xp.concatenate([at.pull_back(gradient), slopes.phi + in_phi, in_lam])
-
-        def hessian() -> Array:
-            information, theta_slopes = point.curvature(at.directions(), slopes, xp.where(near, 2.0, 0.5))
-            information += join_diagonal(at.bend(gradient, near), phi_bend)
-            cross = point.white.smoothing_cross(theta_slopes)[: len(log_lam)] * near
-            of_lam = self.smoothing_hessian(point.white, log_lam, in_lam, near)
-            found = xp.vstack([xp.hstack([information, cross.T]), xp.hstack([cross, of_lam])])
-            return found if self.valleys is None else found + xp.where(near, self.valleys.bend(x, in_x, found), 0.0)
-
-        value = point.value + at.penalty + penalty + RIDGE * log_lam @ log_lam
-        return Evaluation(value, in_x, hessian, self.rounding(variances), point.data.link)
+        n = self.model.blocks.n_rows
+        observed = self.response.rows
+        if not isinstance(variances.rows, Family) or observed is None:
+            return n * (ROW_ROUNDING + CANCELLATION / variances.noise)
+        sizes = xp.abs(observed.y) + (0.0 if observed.trials is None else observed.trials)
+        of_rows = xp.sum(ROW_ROUNDING * xp.minimum(sizes, LARGE_COUNT) + CANCELLATION * sizes)
+        of_phi = ROW_ROUNDING * n * xp.exp(xp.abs(variances.rows.phi)).sum()
+        return LINK_ROUNDING + of_rows + of_phi
 
     def minimize(self, start: Array, search: Search) -> Outcome:
-        newton = Newton(self.valleys, is_rough=isinstance(self.rows, Family))
-        return minimize(self.objective, start, search.optimizer, search.max_steps, self.first_link, newton)
-
-
-def row_penalty(variances: Variances) -> tuple[Scalar, Array, Array]:
-    """The penalty on φ, with its gradient and Hessian."""
-    value, gradient, bend = (0.0, np.zeros(0), np.zeros(0)) if variances.rows is None else variances.rows.penalty()
-    return value, gradient, np.diag(bend)
+        link = self.first_link
+        newton = Newton(self.valleys, is_rough=link is not None)
+        if self.averages_counts and self.restricted:
+            newton = newton._replace(small_gain=AVERAGED_SMALL_GAIN)
+        return minimize(self.objective, start, search, link, newton)

@@ -7,15 +7,20 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, diagonal, join_diagonal, pseudo_inverse, xp
 from jfmm.estimation.chart import NOISE_FLOOR
-from jfmm.estimation.optimize import Outcome, Search, implicit
-from jfmm.estimation.problem import Problem, row_penalty
+from jfmm.estimation.implicit import implicit
+from jfmm.estimation.optimize import Outcome, Search
+from jfmm.estimation.problem import Problem
+from jfmm.estimation.spread import with_measured_spread
 from jfmm.estimation.status import Status
-from jfmm.model import Components, Deviance, Likelihood, Sensitivity, Variances
+from jfmm.model import EXPECTED, Components, Deviance, Likelihood, Sensitivity, Variances
 
 # A parameter with less information than this has a standard error above 20: its variance has collapsed.
 NO_INFORMATION = 0.005
 # Only its ridge holds a separated term, which then has a variance in the millions and a link past any real one.
-SEPARATED_VARIANCE, SEPARATED_LINK = 1e4, 10.0
+SEPARATED_VARIANCE = 1e4
+SEPARATED_LINK = 10.0
+TAIL_SHARE = 0.5  # of σ², at most: the fit has taken the tail for noise
+ROUGHEST = 0.5  # a rounding in the deviance that hides a standard error, as counts of 1e13 have
 
 
 class Estimate(NamedTuple):
@@ -39,41 +44,52 @@ def by_reml(problem: Problem, eta: Array | None, search: Search) -> Estimate:
 
 def conclude(problem: Problem, outcome: Outcome, variances: Variances, gradient: Components | None = None) -> Estimate:
     """`gradient` is that of the equations that were solved, if they are not the deviance's."""
-    at, point = problem.chart(outcome.x), problem.likelihood(variances, outcome.memory)
-    directions, slopes = at.directions(), point.slopes()
+    at = problem.chart(outcome.x)
+    point = problem.likelihood(variances, outcome.memory)
+    directions = at.directions()
+    slopes = point.slopes()
     bend, of_penalty = at.bends(slopes.components if gradient is None else gradient)
-    information = point.information(directions, slopes) + join_diagonal(of_penalty, row_penalty(variances)[2])
+    information = point.information(directions, slopes)
+    information += join_diagonal(of_penalty, np.diag(variances.row_penalty().curvature))
     covariance, own_information = _covariance_of(information)
     sensitivity = Sensitivity(directions, covariance, log_lam_covariance(problem, point.white), -bend - of_penalty)
     if problem.revision.counts_tail:
-        # The fit has taken the tail for noise, so it is at most a share of that. A family has no such noise.
-        tail = xp.minimum(xp.stack([each.tail() for each in at.curves]), at.noise_slope / 2)
-        sensitivity = sensitivity._replace(tail=tail, sigma=problem.split(outcome.x)[0])
+        tail = xp.minimum(xp.stack([curve.tail() for curve in at.curves]), TAIL_SHARE * at.noise_slope)
+        sensitivity = sensitivity._replace(tail=tail, sigma=problem.split(outcome.x).sigma)
+    if problem.averages_counts and problem.restricted:
+        sensitivity = with_measured_spread(problem, outcome.x, point, sensitivity)
+
     collapsed = own_information[1 : len(bend)] < NO_INFORMATION
     at_floor = (information[0, 0] < NO_INFORMATION) | (variances.noise < 2 * NOISE_FLOOR)
-    flag = xp.where(at_floor, Status.NOISE_FLOOR, xp.where(collapsed.any(), Status.ZERO_VARIANCE, Status.CONVERGED))
-    status = xp.where(outcome.status == Status.CONVERGED, flag, outcome.status)
-    if (link := point.data.link) is not None and variances.rows is not None and variances.rows.is_count:
-        separated = (diagonal(point.white.marginal.inverse).max() > SEPARATED_VARIANCE) & (
-            xp.abs(link).max() > SEPARATED_LINK
-        )
-        status = xp.where(separated, Status.SEPARATION, status)
+    status = xp.where(collapsed.any(), Status.ZERO_VARIANCE, Status.CONVERGED)
+    status = xp.where(at_floor, Status.NOISE_FLOOR, status)
+    status = xp.where(outcome.status == Status.CONVERGED, status, outcome.status)
+    if variances.is_count:
+        status = xp.where(problem.rounding(variances) > ROUGHEST, Status.STALLED, status)
+        status = xp.where(_is_separated(point), Status.SEPARATION, status)
     return Estimate(variances, point, sensitivity, status, outcome.steps)
+
+
+def _is_separated(point: Likelihood) -> Array:
+    assert point.data.link is not None
+    is_free = diagonal(point.white.marginal.inverse).max() > SEPARATED_VARIANCE
+    return is_free & (xp.abs(point.data.link[..., 0]).max() > SEPARATED_LINK)
 
 
 def log_lam_covariance(problem: Problem, point: Deviance) -> Float[Array, "p p"]:
     if problem.lam is not None:
         return xp.zeros((len(problem.lam), len(problem.lam)))
-    return _covariance_of(problem.smoothing_curvature(point, 0.0))[0]
+    return _covariance_of(problem.smoothing_curvature(point, EXPECTED))[0]
 
 
 def multiplier_sensitivity(point: Likelihood) -> Sensitivity:
     """For variances that came from no map: σ is one multiplier for the noise and one for each block of Ω."""
     variances = point.white.variances
-    unit, p = np.eye(1 + len(variances.omega)), len(variances.lam)
+    unit = np.eye(1 + len(variances.omega))
+    p = len(variances.lam)
     in_noise = unit[0] * variances.noise * (point.data.link is None)
     directions = Components(in_noise, unit[:, 1:, None, None] * variances.omega)
-    penalty = join_diagonal(0 * unit, row_penalty(variances)[2])
+    penalty = join_diagonal(0 * unit, np.diag(variances.row_penalty().curvature))
     covariance, _ = _covariance_of(point.information(directions, point.slopes()) + penalty)
     return Sensitivity(directions, covariance, xp.zeros((p, p)), xp.zeros_like(unit))
 

@@ -12,14 +12,14 @@ class Revision(NamedTuple):
     looks_ahead: bool  # the search takes long steps in λ. Another path can end in another of λ's minima.
     counts_tail: bool  # intervals pay for the variance beyond the basis, and for few units
     restarts: bool  # a refit starts from the fit
-    moves_theta: bool  # for counts θ minimises the Laplace deviance, and is not the joint mode with α
+    averages_counts: bool  # over the curves' posterior. At the joint mode, θ is biased where subjects have few rows.
 
 
 FIRST = Revision(
-    number=1, keeps_noise_off_zero=False, looks_ahead=False, counts_tail=False, restarts=False, moves_theta=False
+    number=1, keeps_noise_off_zero=False, looks_ahead=False, counts_tail=False, restarts=False, averages_counts=False
 )
 SECOND = FIRST._replace(number=2, keeps_noise_off_zero=True, looks_ahead=True, counts_tail=True, restarts=True)
-CURRENT = SECOND._replace(number=3, moves_theta=True)
+CURRENT = SECOND._replace(number=3, averages_counts=True)
 REVISIONS = {revision.number: revision for revision in (FIRST, SECOND, CURRENT)}
 
 

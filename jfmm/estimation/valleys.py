@@ -27,10 +27,13 @@ class Valleys(NamedTuple):
     def of(cls, scales: Scales, curves: int, count: int) -> "Valleys":
         """x has the noise, each curve's parameters, and more up to `count`."""
         around = (1, count - 1 - curves * len(scales.prior))
-        linear, of_decay, decay = (join_diagonal(*[each] * curves) for each in scales[:3])
-        is_ratio, prior = (np.pad(np.tile(each, curves), around) for each in scales[3:])
-        of_decay, decay = xp.pad(of_decay, (around, (0, 0))), xp.pad(decay, ((0, 0), around))
-        return cls(xp.pad(linear, around), of_decay, decay, is_ratio, prior)
+        return cls(
+            linear=xp.pad(join_diagonal(*[scales.linear] * curves), around),
+            of_decay=xp.pad(join_diagonal(*[scales.of_decay] * curves), (around, (0, 0))),
+            decay=xp.pad(join_diagonal(*[scales.decay] * curves), ((0, 0), around)),
+            is_ratio=np.pad(np.tile(scales.is_ratio, curves), around),
+            prior=np.pad(np.tile(scales.prior, curves), around),
+        )
 
     def _scales(self, x: Array) -> Array:
         return self.linear @ x + self.of_decay @ xp.exp(self.decay @ x)
@@ -43,16 +46,20 @@ class Valleys(NamedTuple):
 
     def follow(self, x: Array, step: Array, hessian: Array) -> Float[Array, " x"]:
         """Where a step from x ends."""
-        shares, before = self._shares(hessian), self._scales(x)
+        shares = self._shares(hessian)
+        before = self._scales(x)
         foreseen = shares * (self._slopes(x) @ step)
         logs = x + step + foreseen - shares * (self._scales(x + step) - before)
-        return xp.where(self.is_ratio, (x + step + x * foreseen) * xp.exp(shares * (before - self._scales(logs))), logs)
+        ratios = (x + step + x * foreseen) * xp.exp(shares * (before - self._scales(logs)))
+        return xp.where(self.is_ratio, ratios, logs)
 
     def bend(self, x: Array, gradient: Array, hessian: Array) -> Float[Array, "x x"]:
-        """What the path's curvature adds to the Hessian."""
+        """What the path's curvature adds to the Hessian: the gradient times the second derivatives of `follow`."""
         shares = self._shares(hessian)
-        slopes, of_ratios = shares[:, None] * self._slopes(x), gradient * self.is_ratio
+        slopes = shares[:, None] * self._slopes(x)
+        of_ratios = gradient * self.is_ratio
+        half = of_ratios[:, None] * slopes + slopes.T * (of_ratios * x / 2) @ slopes
         on_ratios = shares * of_ratios * x
         on_scales = on_ratios + shares * (gradient - on_ratios @ self.linear) * ~self.is_ratio
-        half = of_ratios[:, None] * slopes + slopes.T * (of_ratios * x / 2) @ slopes
-        return -half - half.T - self.decay.T * (on_scales @ self.of_decay * xp.exp(self.decay @ x)) @ self.decay
+        of_decay = self.decay.T * (on_scales @ self.of_decay * xp.exp(self.decay @ x)) @ self.decay
+        return -half - half.T - of_decay

@@ -1,23 +1,36 @@
 """The mathematics at given parameters: covariances, noise, families, elimination, and the deviance."""
 
-from jfmm.model.covariances.interface import Covariance, Expansion, Structure, Traced
-from jfmm.model.covariances.spectral import BUILT_IN, NOISE_OFF_ZERO, RIDGE, SHRUNK, Scales
-from jfmm.model.families.interface import FAMILIES, Family
-from jfmm.model.families.laplace import first_link
-from jfmm.model.gaussian.deviance import Deviance, deviance
-from jfmm.model.gaussian.elimination import Elimination, Regression, eliminate
-from jfmm.model.gaussian.marginal import Marginal, marginal, shrink
-from jfmm.model.gaussian.whitening import Whitened
-from jfmm.model.gaussian.working import Working
-from jfmm.model.likelihood import Likelihood, Reweighted, along, likelihood, moved_effects, reweight
-from jfmm.model.noise.model import NOISE_KINDS, Noise, NoisyRows
-from jfmm.model.parameters import (
-    OPTIONAL,
-    Parameters,
-    checked_parameters,
-    checked_penalty,
-    inward,
-    noise_kinds,
-    outward,
+from jfmm.model.covariances import BUILT_IN, RIDGE, SHRUNK, Covariance, Expansion, Scales, Structure, Traced
+from jfmm.model.families import (
+    FAMILIES,
+    IDENTITY,
+    LOG,
+    LOGIT,
+    Continuous,
+    Counts,
+    Family,
+    Link,
+    normal_nodes,
 )
-from jfmm.model.variances import Components, Sensitivity, Variances
+from jfmm.model.gaussian import (
+    AVERAGE,
+    EXPECTED,
+    HESSIAN,
+    Deviance,
+    Elimination,
+    Marginal,
+    Regression,
+    Slopes,
+    Whitened,
+    Working,
+    deviance,
+    eliminate,
+    marginal,
+    shrink,
+)
+from jfmm.model.likelihood import Likelihood, along, likelihood
+from jfmm.model.noise import NOISE_KINDS, Noise, NoisyRows
+from jfmm.model.parameters import OPTIONAL, Parameters, inward, noise_kinds, outward
+from jfmm.model.reweighting import Reweighted, moved_effects, reweight, search_start
+from jfmm.model.validation import checked_parameters, checked_penalty
+from jfmm.model.variances import NOISE_OFF_ZERO, Components, Penalty, RowModel, Sensitivity, Variances

@@ -1,15 +1,42 @@
 """The parameters in the inner units, and their derivatives."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from jaxtyping import Float
 
 from jfmm.backend import Array, Scalar, lower_triangle, square_root, xp
 
-if TYPE_CHECKING:
-    from jfmm.model.families.interface import Family
-    from jfmm.model.noise.model import Noise
+# The weight on −log σ². With a few clustered visits, nothing else tells noise from curve.
+NOISE_OFF_ZERO = 2.0
+
+
+class Penalty(NamedTuple):
+    """A sum of penalties on single parameters, so that its Hessian is diagonal."""
+
+    value: Scalar
+    gradient: Float[Array, " f"]
+    curvature: Float[Array, " f"]
+
+
+class RowModel(Protocol):
+    """How rows depart from white Gaussian noise: a noise model or a family, with parameters φ."""
+
+    is_gaussian: ClassVar[bool]
+    is_count: ClassVar[bool]
+
+    @property
+    def phi(self) -> Float[Array, " f"]: ...
+
+    def with_phi(self, phi: Float[Array, " f"]) -> Self: ...
+
+    def penalty(self) -> Penalty: ...
+
+    def rescale(self, factor: Scalar) -> Self:
+        """The same model for a response whose variance is `factor` times as large."""
+
+    def adopt(self, other: Any) -> Float[Array, " f"]:
+        """φ, with the values of another fit's model where it has the same kind."""
 
 
 class Variances(NamedTuple):
@@ -19,13 +46,24 @@ class Variances(NamedTuple):
     omega: Float[Array, "q L L"]
     lam: Float[Array, " p"]
     eta: Float[Array, " q"] | None = None
-    rows: "Noise | Family | None" = None  # None for white Gaussian noise. Under a family, `noise` is 1.
+    rows: RowModel | None = None  # None for white Gaussian noise. Under a family, `noise` is 1.
+
+    @property
+    def is_count(self) -> bool:
+        return self.rows is not None and self.rows.is_count
+
+    def row_penalty(self) -> Penalty:
+        """That on φ."""
+        if self.rows is None:
+            return Penalty(0.0, np.zeros(0), np.zeros(0))
+        return self.rows.penalty()
 
     def rescale(self, factor: Scalar) -> "Variances":
         """The same model for a response whose variance is `factor` times as large."""
         eta = None if self.eta is None else self.eta / factor
         rows = None if self.rows is None else self.rows.rescale(factor)
-        noise = self.noise * factor if self.rows is None or self.rows.is_gaussian else self.noise
+        is_gaussian = self.rows is None or self.rows.is_gaussian
+        noise = self.noise * factor if is_gaussian else self.noise
         return Variances(noise, self.omega * factor, self.lam / factor, eta, rows)
 
 
@@ -40,11 +78,13 @@ class Components(NamedTuple):
 
     def packed(self) -> Float[Array, "*g entry"]:
         """σ², and then the lower triangle of each block of Ω."""
-        return xp.concatenate([self.noise[..., None], lower_triangle(self.omega).reshape(*self.noise.shape, -1)], -1)
+        triangles = lower_triangle(self.omega).reshape(*self.noise.shape, -1)
+        return xp.concatenate([self.noise[..., None], triangles], axis=-1)
 
     def packed_gradient(self) -> Float[Array, " entry"]:
         """A gradient, as one in the `packed` entries. Each of those below a diagonal stands for two."""
-        return self._replace(omega=self.omega * (2 - np.eye(self.omega.shape[-1]))).packed()
+        copies = 2 - np.eye(self.omega.shape[-1])
+        return self._replace(omega=self.omega * copies).packed()
 
 
 class Sensitivity(NamedTuple):
@@ -54,15 +94,22 @@ class Sensitivity(NamedTuple):
     covariance: Float[Array, "x x"]  # V, of σ and then φ
     log_lam_covariance: Float[Array, "p p"]  # V_λ
     bend: Float[Array, "g g"]  # what the map's curvature and the penalty add to D
-    # These two are None for given parameters and for fits of the first release, whose intervals pay for neither
-    # the truncated basis nor the few subjects.
+    # Without these two, intervals pay for neither the truncated basis nor the few subjects.
     tail: Float[Array, " curve"] | None = None  # each curve's variance beyond its basis
     sigma: Float[Array, " g"] | None = None  # for a response of unit variance, so that another fit can start here
+    theta_slopes: Float[Array, "P x"] | None = None  # for counts, whose working problem misses part of them
+
+    def rescale(self, factor: Scalar) -> "Sensitivity":
+        """For a response whose variance is `factor` times as large."""
+        directions = Components(self.directions.noise * factor, self.directions.omega * factor)
+        return self._replace(directions=directions, tail=None if self.tail is None else self.tail * factor)
 
     def given_rows(self) -> "Sensitivity":
         """With the V of σ alone, at a known φ."""
-        V, g = self.covariance, len(self.bend)
+        V = self.covariance
+        g = len(self.bend)
         if len(V) == g:
             return self
-        half = square_root(V[g:, g:])[1] @ V[g:, :g]
+        _, inverse_root = square_root(V[g:, g:])
+        half = inverse_root @ V[g:, :g]
         return self._replace(covariance=V[:g, :g] - half.T @ half)

@@ -1,9 +1,9 @@
 """From a fit and its targets to estimates, their mean squared errors and quantiles."""
 
 from jfmm.prediction.context import Context, Fitted, Formula, Weights, form, prepare
+from jfmm.prediction.degrees import degrees_of_freedom
 from jfmm.prediction.mse import (
     bayes,
-    degrees_of_freedom,
     known_variance,
     overlap,
     own_variance,

@@ -19,6 +19,7 @@ from jfmm.model import (
     eliminate,
     marginal,
     reweight,
+    search_start,
     shrink,
 )
 
@@ -29,7 +30,7 @@ class Fitted(NamedTuple):
     variances: Variances
     y: Detrended
     sensitivity: Sensitivity
-    link: Float[Array, "tile slot 1"] | None = None  # a family's mode
+    link: Float[Array, "tile slot m"] | None = None  # a family's, as in `FamilyRows`
 
 
 class Weights(NamedTuple):
@@ -108,7 +109,8 @@ class Context(NamedTuple):
 
     def star_directions(self) -> Float[Array, "g q L L"]:
         """∂Ω*/∂σ."""
-        directions, carry = self.fitted.sensitivity.directions.omega, shrink(self.model, self.fitted.variances)[1]
+        directions = self.fitted.sensitivity.directions.omega
+        _, carry = shrink(self.model, self.fitted.variances)
         return directions if carry is None else transform(carry, directions)
 
     def unsmoothed(self) -> "Context":
@@ -120,28 +122,35 @@ class Context(NamedTuple):
 
 
 def prepare(model: Model, fitted: Fitted, history: History | None, corrected: bool) -> Context:
-    variances, y = fitted.variances, fitted.y
-    data = reweight(model.blocks, y.response, variances, fitted.link)
+    variances = fitted.variances
+    data = reweight(model.blocks, fitted.y.response, variances, fitted.link)
     model = model._replace(blocks=data.blocks)
     fit = marginal(model, variances)
-    known = in_fit = Known(data, fit.random, fit.regress(data.response))
+    in_fit = Known(data, fit.random, fit.regress(data.response))
+    known = in_fit
     if history is not None:
+        star, _ = shrink(model, variances)
 
         def at_theta(working: Working) -> tuple[Elimination, Regression, Array]:
-            random = eliminate(working.blocks, variances.noise, shrink(model, variances)[0])
+            random = eliminate(working.blocks, variances.noise, star)
             return random, random.regress(working.response, in_fit.regression.theta), fit.root
 
-        own = reweight(history.blocks, history_response(history, fitted), variances, None, at_theta)
-        known = Known(own, *at_theta(own.working)[:2])
-    white = Fitted(variances._replace(rows=None), y._replace(response=data.response), fitted.sensitivity.given_rows())
+        response = history_response(history, fitted)
+        start = search_start(response, variances.rows, averages=fitted.link is not None and fitted.link.shape[2] == 2)
+        own = reweight(history.blocks, response, variances, start, at_theta)
+        random, regression, _ = at_theta(own.working)
+        known = Known(own, random, regression)
+    y = fitted.y._replace(response=data.response)
+    white = Fitted(variances._replace(rows=None), y, fitted.sensitivity.given_rows())
     return Context(model, white, fit, corrected, in_fit, known, history, fitted.sensitivity.covariance)
 
 
 def history_response(history: History, fitted: Fitted) -> Response:
     """As the fit's own response is: unless it is counts, less the offset and the straight lines."""
-    rows, observed, family = history.blocks.rows, history.observed, fitted.variances.rows
+    rows = history.blocks.rows
+    observed = history.observed
     assert rows is not None and observed.offset is not None
-    if family is None or not family.is_count:
+    if not fitted.variances.is_count:
         observed = Observed(observed.y - observed.offset - rows.tiles.W.times(fitted.y.line[:, None]))
     return rows.response(observed.y)._replace(rows=observed)
 

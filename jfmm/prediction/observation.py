@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jfmm.backend import Array, Scalar, combine, pick, row_products, take, xp
 from jfmm.design import ABSENT, History, Model, Part, Point, Target
 from jfmm.model import Family, Noise
-from jfmm.prediction.context import Fitted, history_response
+from jfmm.prediction.context import Fitted, form, history_response
 
 
 class Measured(NamedTuple):
@@ -20,55 +20,81 @@ class Measured(NamedTuple):
     doubt: Float[Array, " target"] | None = None  # the variance of the estimate of `noise`, if that varies with time
 
 
+class Kriged(NamedTuple):
+    """Weighted sums over the rows of each target's curve."""
+
+    y: Float[Array, " target"]
+    U: Float[Array, "target r"]
+    W: Float[Array, "target P"]
+    share: Float[Array, " target"]  # of the noise variance, that is left
+
+
 def measurement(model: Model, fitted: Fitted, history: History | None) -> Callable[[Target], Measured]:
-    variances, levels, rows = fitted.variances, model.blocks.levels, fitted.variances.rows
+    variances = fitted.variances
+    rows = variances.rows
     krige = _kriging(model, fitted, history, rows) if isinstance(rows, Noise) and rows.serial else None
+    noise_variance = rows.noise_variance() if isinstance(rows, Family) else variances.noise
 
     def measure(target: Target) -> Measured:
-        point, target = target.point, target._replace(tail=None)  # σ² holds the tail already
+        point = target.point
         assert point is not None
-        own = point.d.reshape(len(point.d), levels.q, model.basis.size)[:, np.array(sum(levels.z, ()))]
-        left_out = xp.sum(combine(own, variances.omega) * own * (point.units == ABSENT)[..., None], axis=(1, 2))
-        size = (xp.exp(rows.log_variance(point.time)) if isinstance(rows, Noise) else 1.0) / point.weight
-        noise = size * (rows.noise_variance() if isinstance(rows, Family) else variances.noise)
-        doubt = _log_variance_error(fitted, rows, point.time) if isinstance(rows, Noise) and rows.shapes else None
-        if krige is None:
-            return Measured(target, 0.0, noise, left_out, None if doubt is None else doubt * noise**2)
-        y, U, W, share = krige(point, size**0.5)
-        # Each stage's first part is the named unit, which for a kriged target is the curve's own.
-        parts = tuple(Part(d - U[:, None] * np.eye(d.shape[1], 1), unit) for d, unit in target.parts)
-        target, noise = target._replace(l=target.l - W, parts=parts), noise * share
-        return Measured(target, y + W @ fitted.y.line, noise, left_out, None if doubt is None else doubt * noise**2)
+        target = target._replace(tail=None)  # σ² holds the tail already
+        size = 1 / point.weight
+        if isinstance(rows, Noise):
+            size = size * xp.exp(rows.log_variance(point.time))
+        noise = size * noise_variance
+        shift: Scalar = 0.0
+        if krige is not None:
+            kriged = krige(point, size**0.5)
+            # Each stage's first part is the named unit, which for a kriged target is the curve's own.
+            parts = tuple(Part(d - kriged.U[:, None] * np.eye(d.shape[1], 1), unit) for d, unit in target.parts)
+            target = target._replace(l=target.l - kriged.W, parts=parts)
+            shift = kriged.y + kriged.W @ fitted.y.line
+            noise = noise * kriged.share
+        doubt = None
+        if isinstance(rows, Noise) and rows.shapes:
+            doubt = _log_variance_error(fitted, rows, point.time) * noise**2
+        return Measured(target, shift, noise, _left_out(model, variances.omega, point), doubt)
 
     return measure
 
 
+def _left_out(model: Model, omega: Float[Array, "curve L L"], point: Point) -> Float[Array, " target"]:
+    levels = model.blocks.levels
+    columns = np.concatenate(levels.z)  # of z, for each random curve
+    d = point.d.reshape(len(point.d), levels.q, model.basis.size)[:, columns]
+    by_curve = xp.sum(combine(d, omega) * d, axis=2)
+    return xp.sum(by_curve * (point.units == ABSENT), axis=1)
+
+
 def _log_variance_error(fitted: Fitted, noise: Noise, time: Float[Array, " target"]) -> Float[Array, " target"]:
     """The variance of the estimate of log σ²v(t). Only the rows near t inform it, so it can be large."""
-    in_sigma = fitted.sensitivity.directions.noise / fitted.variances.noise + 0 * time[:, None]
-    slopes = xp.concatenate([in_sigma, noise.shape_values(time)], axis=1)
-    return xp.sum(slopes @ fitted.sensitivity.covariance[: slopes.shape[1], : slopes.shape[1]] * slopes, axis=1)
+    sensitivity = fitted.sensitivity
+    in_sigma = sensitivity.directions.noise / fitted.variances.noise
+    slopes = xp.concatenate([xp.tile(in_sigma, (len(time), 1)), noise.shape_values(time)], axis=1)
+    count = slopes.shape[1]
+    return form(slopes, sensitivity.covariance[:count, :count])
 
 
-def _kriging(model: Model, fitted: Fitted, history: History | None, noise: Noise) -> Callable[..., tuple[Array, ...]]:
-    """Serial noise is predicted from y − Wθ − Uα in the same curve, so it is one more linear target.
-
-    The function returns the weighted sums of y, U and W, and the share of the variance that is left.
-    """
-    rows, response = model.blocks.rows, fitted.y.response
-    if history is not None:
-        rows, response = history.blocks.rows, history_response(history, fitted)
+def _kriging(model: Model, fitted: Fitted, history: History | None, noise: Noise) -> Callable[[Point, Array], Kriged]:
+    """Serial noise is predicted from y − Wθ − Uα in the same curve, so it is one more linear target."""
+    rows = model.blocks.rows if history is None else history.blocks.rows
+    response = fitted.y.response if history is None else history_response(history, fitted)
     assert rows is not None and response.rows is not None
-    tiles, noisy, r = rows.tiles, noise.on(rows.tiles), rows.tiles.U.shape[2]
+    tiles = rows.tiles
+    r = tiles.U.shape[2]
+    noisy = noise.on(tiles)
     assert noisy.serial is not None
     columns = xp.concatenate([response.rows.y, tiles.U, tiles.W.B], axis=-1)
     at = noisy.serial.kriging(columns * xp.exp(-noisy.log_variance / 2))
 
-    def krige(point: Point, sd: Array) -> tuple[Array, ...]:
+    def krige(point: Point, sd: Array) -> Kriged:
         mean, share = at(point.block, point.time)
         mean = mean * sd[:, None]
         W = mean[:, 1 + r :]
-        W = W if tiles.W.x is None else row_products(take(pick(tiles.W.x, tiles.first), point.block), W)
-        return mean[:, 0], mean[:, 1 : 1 + r], W, share
+        if tiles.W.x is not None:
+            own_x = take(pick(tiles.W.x, tiles.first), point.block)
+            W = row_products(own_x, W)
+        return Kriged(mean[:, 0], mean[:, 1 : 1 + r], W, share)
 
     return krige

@@ -8,6 +8,10 @@ from jax.scipy import special
 
 from jfmm.backend import Array, is_traced
 
+MANY_DEGREES = 1e5  # past which one term of the series about the normal is exact
+NODES = 32
+NEWTON_STEPS = 4
+
 
 def two_sided(level: Any, degrees: Array | None = None) -> Array:
     """c, such that P(|T| ≤ c) = level. `degrees` of None or infinity give the normal's."""
@@ -20,9 +24,9 @@ def two_sided(level: Any, degrees: Array | None = None) -> Array:
     normal = special.ndtri((1 + level) / 2)
     if degrees is None:
         return normal
-    large = degrees > 1e5
-    series = normal + (normal**3 + normal) / (4 * jnp.where(large, degrees, 1e5))
-    return jnp.where(large, series, _student(level, normal, jnp.where(large, 1e5, degrees)))
+    large = degrees > MANY_DEGREES
+    series = normal + (normal**3 + normal) / (4 * jnp.where(large, degrees, MANY_DEGREES))
+    return jnp.where(large, series, _student(level, normal, jnp.where(large, MANY_DEGREES, degrees)))
 
 
 def _student(level: Array, normal: Array, degrees: Array) -> Array:
@@ -31,10 +35,10 @@ def _student(level: Array, normal: Array, degrees: Array) -> Array:
     With t = √ν sinh w the density is proportional to cosh(w)^−ν, which quadrature integrates well. Newton's
     method on the log of the tail then needs few steps.
     """
-    nodes, weights = np.polynomial.legendre.leggauss(32)
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
     scale = 2 * jnp.exp(special.gammaln((degrees + 1) / 2) - special.gammaln(degrees / 2)) / np.sqrt(np.pi)
-    w = jnp.arcsinh(jnp.sqrt(jnp.expm1(normal**2 / (degrees - 0.25))))
-    for _ in range(4):
+    w = jnp.arcsinh(jnp.sqrt(jnp.expm1(normal**2 / (degrees - 0.25))))  # Wallace's approximation
+    for _ in range(NEWTON_STEPS):
         inside = jnp.cosh(w[..., None] * (nodes + 1) / 2) ** -degrees[..., None] @ weights
         tail = 1 - scale * w / 2 * inside
         w += jnp.log(tail / (1 - level)) * tail / scale * jnp.cosh(w) ** degrees

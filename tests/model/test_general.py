@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logsumexp
 
 import jfmm
-from jfmm.arrays.options import checked_response, first_rows
+from jfmm.arrays import checked_response
+from jfmm.arrays.options import first_rows
 from jfmm.backend import inner, using_numpy
 from jfmm.estimation import Problem
 from jfmm.model import BUILT_IN

@@ -42,6 +42,7 @@ ENTRIES = {
     "log_lam_covariance": Entry("p p"),
     "tail": Entry("curve", optional=True, least=0),
     "sigma": Entry("start", optional=True),
+    "theta_slopes": Entry("p size variance", optional=True),
 }
 # An axis that the design does not fix takes its length from the first entry that has it. The limits are far above
 # any fit's, and keep an oversized entry from being unpacked.

@@ -74,13 +74,15 @@ class Traced:
             return found
 
         def penalty(sigma: Array) -> Array:
-            if (given := self.covariance.penalty) is None:
+            given = self.covariance.penalty
+            if given is None:
                 return jnp.zeros(())
             required = sum(each.default is each.empty for each in inspect.signature(given).parameters.values())
             return jnp.asarray(given(sigma, basis) if required > 1 else given(sigma), dtype=float)
 
         def hessians(weights: Array) -> tuple[Array, Array]:
-            return jax.hessian(lambda sigma: jnp.sum(weights * factor(sigma)))(sigma), jax.hessian(penalty)(sigma)
+            of_factor = jax.hessian(lambda sigma: jnp.sum(weights * factor(sigma)))(sigma)
+            return of_factor, jax.hessian(penalty)(sigma)
 
         moves, value = jax.jacfwd(lambda sigma: (factor(sigma),) * 2, has_aux=True)(sigma)
         return Expansion(value, jnp.moveaxis(moves, -1, 0), penalty(sigma), jax.grad(penalty)(sigma), hessians)

@@ -1,3 +1,15 @@
-"""Responses that are not Gaussian, one to a file, and the Laplace approximation that fits them."""
+"""The distributions of a response, one to a file, and the Gaussian problems that stand in for them."""
 
-from jfmm.model.families.interface import FAMILIES, Binomial, Family, NegativeBinomial, Poisson, Student
+from jfmm.model.families.binomial import Binomial
+from jfmm.model.families.gaussian import Gaussian
+from jfmm.model.families.interface import Continuous, Counts, Family, Fault
+from jfmm.model.families.link_search import search_link
+from jfmm.model.families.links import IDENTITY, LOG, LOGIT, Link, normal_nodes
+from jfmm.model.families.negative_binomial import NegativeBinomial
+from jfmm.model.families.poisson import Poisson
+from jfmm.model.families.student import Student
+from jfmm.model.families.working_rows import FamilyRows, Solver, first_link
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family for family in (Gaussian, Binomial, Poisson, NegativeBinomial, Student)
+}

@@ -1,164 +1,190 @@
-"""The distributions of a response, given its link η. A new one is a subclass here, and a line in `FAMILIES`."""
+"""What a family is. A new one subclasses `Counts` or `Continuous` in a file of its own, and joins `FAMILIES`.
+
+The methods for fitting are written against `backend.xp`, since they may be traced. Those for afterwards take
+NumPy arrays in the data's units.
+"""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, Scalar, special, xp
-from jfmm.model.covariances.spectral import NOISE_OFF_ZERO
+from jfmm.backend import Array, Scalar, Tree, in_numpy, map_slices, xp
+from jfmm.model.families.links import IDENTITY, LOG, Link, normal_nodes
+from jfmm.model.variances import Penalty
+
+NODE_STEP = 0.6  # in sds. It averages a logistic density to five digits at an sd of 3, and to two at 6.
+NODE_REACH = 5.5
+CACHED_ROWS = 1024  # whose nodes fit a CPU's cache
+
+
+class Derivatives(NamedTuple):
+    """Of each row's log density in its link η. The search for the link needs no more."""
+
+    score: Array  # ∂ log p/∂η
+    weight: Array  # w, the row's information in the working problem
+    weight_slope: Array  # ∂w/∂η
 
 
 class Density(NamedTuple):
-    """Each row's log density around its η. The last three fields have an axis for the family's parameters φ."""
+    """Each row's −2 log p. The slopes are in the family's parameters φ, along the last axis."""
 
-    deviance: Array  # −2 log p
-    score: Array  # ∂ log p/∂η
-    weight: Array  # the information that the Laplace approximation uses
-    log_weight_slope: Scalar  # in η
+    deviance: Array
     deviance_slopes: Scalar = 0.0
     score_slopes: Scalar = 0.0
-    log_weight_slopes: Scalar = 0.0
+    weight_slopes: Scalar = 0.0
+
+
+class Fault(NamedTuple):
+    """Values that a family cannot give."""
+
+    rows: Array  # which have it
+    problem: str  # completes "y is 3 in row 0, which is ..."
+    advice: str
+
+
+def _averaged(function: Callable[..., Tree], eta: Array, sd: Array, y: Array, trials: Any) -> Tree:
+    nodes, chances = normal_nodes(NODE_STEP, NODE_REACH)
+
+    def of_tiles(eta: Array, sd: Array, y: Array, trials: Any) -> Tree:
+        at_nodes = function(eta + sd * nodes[:, None, None, None], y, trials)
+        return jax.tree.map(lambda each: xp.tensordot(chances, each, 1) if np.ndim(each) else each + 0 * eta, at_nodes)
+
+    if not in_numpy():
+        return of_tiles(eta, sd, y, trials)
+    return map_slices(of_tiles, max(1, CACHED_ROWS // eta.shape[1]), eta, sd, y, trials)
 
 
 @dataclasses.dataclass(frozen=True)
 class Family:
+    """A `RowModel`."""
+
     phi: Float[Array, " f"]
+
     name: ClassVar[str]
+    link: ClassVar[Link] = IDENTITY
     is_gaussian: ClassVar[bool] = False
-    is_count: ClassVar[bool] = True
+    is_count: ClassVar[bool] = False
+    values: ClassVar[str] = "numbers"  # what it needs, for the error that names a `Fault`
+    takes_trials: ClassVar[bool] = False
+    least_shape: ClassVar[float | None] = None  # which `Parameters.shape` must exceed. None if it has none.
     first: ClassVar[tuple[float, ...]] = ()  # where φ starts, and where its penalty is centred
     spread: ClassVar[tuple[float, ...]] = ()  # the penalty's weights
-    tolerance: ClassVar[float] = 1e-9  # on the mode's last step, Σ wΔη². Newton's next would be its square.
+    allows_outliers: ClassVar[bool] = False
+    heavier_tailed: ClassVar[str | None] = None  # the family to advise where outliers are real
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(cls, ["phi"], [])
 
-    def density(self, eta: Array, y: Array, trials: Any) -> Density:
-        """`eta` has a second column, its posterior sd, if `first_link` has."""
-        raise NotImplementedError
+    @classmethod
+    def start(cls) -> Self:
+        return cls(np.array(cls.first))
 
-    def first_link(self, y: Array, trials: Any) -> Array:
-        return xp.log(y + 0.5)
-
-    def penalty(self) -> tuple[Scalar, Array, Array]:
-        """Its value, gradient and the diagonal of its Hessian."""
-        weights, away = np.array(self.spread), self.phi - np.array(self.first)
-        return weights @ away**2, 2 * weights * away, 2 * weights
-
-    def rescale(self, factor: Scalar) -> "Family":
-        return self
-
-    def adopt(self, other: Any) -> Float[Array, " f"]:
-        return other.phi if type(other) is type(self) else self.phi
+    @classmethod
+    def from_reported(cls, noise_variance: Array, shape: Any) -> Self:
+        """The inverse of `reported`."""
+        return cls(np.zeros(0))
 
     def reported(self) -> tuple[Array, Array | None]:
         """The `noise_variance` and the `shape` of `Parameters`."""
         return xp.ones(()), None
 
     @classmethod
-    def from_reported(cls, noise_variance: Array, shape: Any) -> "Family":
-        return cls(np.zeros(0))
+    def faults(cls, y: Array, trials: Any) -> list[Fault]:
+        return []
+
+    # For fitting
+
+    def derivatives(self, eta: Array, y: Array, trials: Any) -> Derivatives:
+        raise NotImplementedError
+
+    def density(self, eta: Array, y: Array, trials: Any) -> Density:
+        raise NotImplementedError
+
+    def averaged_derivatives(self, eta: Array, sd: Array, y: Array, trials: Any) -> Derivatives:
+        """Over a normal link. A family may replace the quadrature with a closed form."""
+        return _averaged(self.derivatives, eta, sd, y, trials)
+
+    def averaged_density(self, eta: Array, sd: Array, y: Array, trials: Any) -> Density:
+        return _averaged(self.density, eta, sd, y, trials)
+
+    def first_link(self, y: Array, trials: Any) -> Array:
+        """Where the search for the link starts. With a second column, its sd, the density is always averaged."""
+        raise NotImplementedError
+
+    def with_phi(self, phi: Float[Array, " f"]) -> Self:
+        return type(self)(phi)
+
+    def penalty(self) -> Penalty:
+        weights = np.array(self.spread)
+        away = self.phi - np.array(self.first)
+        return Penalty(weights @ away**2, 2 * weights * away, 2 * weights)
+
+    def rescale(self, factor: Scalar) -> Self:
+        return self
+
+    def adopt(self, other: Any) -> Float[Array, " f"]:
+        return other.phi if type(other) is type(self) else self.phi
 
     def noise_variance(self) -> Scalar:
-        """What an observation adds on the link's scale."""
+        """What an observation of weight 1 adds on the link's scale."""
         return 0.0
 
+    # For afterwards. `size` is a row's trials for counts, and its weight otherwise.
 
-class Binomial(Family):
-    name = "binomial"
+    def describe(self) -> str | None:
+        """Its parameters, for the summary."""
+        return None
 
-    def density(self, eta: Array, y: Array, trials: Any) -> Density:
-        p, q = special.expit(eta), special.expit(-eta)
-        ways = special.gammaln(trials + 1) - special.gammaln(y + 1) - special.gammaln(trials - y + 1)
-        deviance = 2 * (y * xp.logaddexp(0.0, -eta) + (trials - y) * xp.logaddexp(0.0, eta) - ways)
-        return Density(deviance, y * q - (trials - y) * p, trials * p * q, q - p)
+    def information(self, y: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """The precision with which a row measures its link, as the fit takes it."""
+        raise NotImplementedError
 
-    def first_link(self, y: Array, trials: Any) -> Array:
-        return xp.log((y + 0.5) / (trials - y + 0.5))
-
-
-class Poisson(Family):
-    name = "poisson"
-
-    def density(self, eta: Array, y: Array, trials: Any) -> Density:
-        mean = xp.exp(eta)
-        return Density(2 * (mean - y * eta + special.gammaln(y + 1)), y - mean, mean, 1.0)
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
 
 
-class NegativeBinomial(Family):
-    """The variance is μ + μ²/k, and φ is log k. Its penalty keeps k finite for counts that are Poisson's."""
+class Counts(Family):
+    """Whole numbers, whose variance follows their mean. `mean` is that of one trial."""
 
-    name, first, spread = "negative_binomial", (1.0,), (0.02,)
-
-    def density(self, eta: Array, y: Array, trials: Any) -> Density:
-        k, odds = xp.exp(self.phi), eta - self.phi
-        p, q, log_q = special.expit(odds), special.expit(-odds), -xp.logaddexp(0.0, odds)
-        ways = special.gammaln(y + k) - special.gammaln(k) - special.gammaln(y + 1)
-        score, weight = y * q - k * p, (y + k) * p * q
-        in_shape = k * (special.digamma(y + k) - special.digamma(k) + log_q) - score
-        deviance = -2 * (ways + y * odds + (y + k) * log_q)
-        return Density(deviance, score, weight, q - p, -2 * in_shape, weight - k * p, k / (y + k) - (q - p))
-
-    def reported(self) -> tuple[Array, Array | None]:
-        return xp.ones(()), xp.exp(self.phi[0])
+    link = LOG
+    is_count = True
+    values = "counts"
+    has_skewed_residuals: ClassVar[bool] = False  # its weights depend on the count, so checks use Pearson's
 
     @classmethod
-    def from_reported(cls, noise_variance: Array, shape: Any) -> Family:
-        return cls(xp.log(shape)[None])
-
-
-class Student(Family):
-    """φ is log s² and log(ν − 2), so that the variance is finite.
-
-    A Laplace approximation at the mode rewards curves that pass through some rows exactly, so on sparse data s
-    collapses or the mode jumps. Here each e² gains c times the curve's posterior variance, which is the variational
-    bound for c = 1. With c = (ν + 1)/(ν + 3) the weights, all positive, average to the expected information, and ν
-    loses the bound's bias toward the normal.
-    """
-
-    name, is_count, first, spread = "student", False, (-1.5, 1.0), (0.0, 0.25)
-    tolerance = 1e-13  # its search is EM's, not Newton's
-
-    def _scale_and_degrees(self) -> tuple[Array, Array]:
-        return xp.exp(self.phi[0]), 2 + xp.exp(self.phi[1])
-
-    def density(self, eta: Array, y: Array, trials: Any) -> Density:
-        (scale, nu), e, variance = self._scale_and_degrees(), y - eta[..., :1], eta[..., 1:] ** 2
-        c = (nu + 1) / (nu + 3)
-        far = (e**2 + c * variance) / (nu * scale)
-        near, log_far = 1 / (1 + far), xp.log1p(far)
-        constant = xp.log(np.pi * nu * scale) + 2 * (special.gammaln(nu / 2) - special.gammaln((nu + 1) / 2))
-        pull, in_scale = (nu + 1) / (nu * scale) * near, 1 - (nu + 1) * far * near
-        in_nu = special.digamma(nu / 2) - special.digamma((nu + 1) / 2) + in_scale / nu + log_far
-        slopes = xp.concatenate([in_scale, (nu - 2) * (in_nu + pull * variance * 2 / (nu + 3) ** 2)], axis=-1)
-        score_slopes = pull * e * xp.concatenate([-near, (nu - 2) * (1 / (nu + 1) - near / nu)], axis=-1)
-        return Density(
-            constant + (nu + 1) * log_far - c * pull * variance, pull * e, c * pull, 0.0, slopes, score_slopes
-        )
+    def faults(cls, y: Array, trials: Any) -> list[Fault]:
+        whole = "Pass the counts themselves, and their totals as trials= or log exposures as offset=."
+        return [
+            Fault(y < 0, "negative", 'Correct it, or use family="gaussian".'),
+            Fault(y % 1 > 0, "fractional", whole),
+        ]
 
     def first_link(self, y: Array, trials: Any) -> Array:
-        return 0 * y + np.array([0.0, 1.0])
+        return xp.log(y + 0.5)
 
-    def penalty(self) -> tuple[Scalar, Array, Array]:
-        value, gradient, hessian = super().penalty()
-        return value - NOISE_OFF_ZERO * self.phi[0], gradient - NOISE_OFF_ZERO * np.eye(2)[0], hessian
+    def variance(self, mean: Any, trials: Any) -> np.ndarray:
+        """It must be quadratic in the mean."""
+        raise NotImplementedError
 
-    def rescale(self, factor: Scalar) -> Family:
-        return Student(self.phi + xp.log(factor) * np.eye(2)[0])
+    def cdf(self, y: np.ndarray, mean: np.ndarray, trials: Any) -> np.ndarray:
+        raise NotImplementedError
 
-    def reported(self) -> tuple[Array, Array | None]:
-        return self._scale_and_degrees()
-
-    @classmethod
-    def from_reported(cls, noise_variance: Array, shape: Any) -> Family:
-        return cls(xp.log(xp.stack([noise_variance, shape - 2])))
-
-    def noise_variance(self) -> Scalar:
-        scale, nu = self._scale_and_degrees()
-        return scale * nu / (nu - 2)
+    def overdispersion_advice(self, trials: np.ndarray) -> str | None:
+        """None if the family leaves no room for overdispersion."""
+        return None
 
 
-FAMILIES: dict[str, type[Family]] = {each.name: each for each in (Binomial, Poisson, NegativeBinomial, Student)}
+class Continuous(Family):
+    """The curve plus noise."""
+
+    def normal_score(self, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """The standard normal value with the residual's quantile."""
+        raise NotImplementedError
+
+    def half_width(self, curve_variance: np.ndarray, weight: np.ndarray, level: float) -> np.ndarray:
+        """Of an observation's interval, where the curve has a normal error of this variance."""
+        raise NotImplementedError

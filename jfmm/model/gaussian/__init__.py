@@ -1,1 +1,7 @@
 """The model with white Gaussian noise, to which every other reduces: elimination, θ and the deviance."""
+
+from jfmm.model.gaussian.deviance import AVERAGE, EXPECTED, HESSIAN, Deviance, deviance
+from jfmm.model.gaussian.elimination import Elimination, Regression, eliminate
+from jfmm.model.gaussian.marginal import Marginal, marginal, shrink
+from jfmm.model.gaussian.whitening import Whitened
+from jfmm.model.gaussian.working import Slopes, Working, working_problem

@@ -48,7 +48,11 @@ class Elimination(NamedTuple):
         if self.outer is None:
             return Regression(theta, whitened - W.times(theta), spare, None)
         own = self.outer.solve(U.mT @ whitened)
-        effects = jax.tree.map(lambda a, b: a - (b.reshape(-1, len(theta)) @ theta).reshape(a.shape), own, self.outer_W)
+
+        def less_theta(of_y: Array, of_W: Array) -> Array:
+            return of_y - (of_W.reshape(-1, len(theta)) @ theta).reshape(of_y.shape)
+
+        effects = jax.tree.map(less_theta, own, self.outer_W)
         return Regression(theta, whitened - U @ own.total - W.times(theta), spare, effects)
 
     def scores(self, fit: Regression) -> list[Float[Array, "unit r m"]]:
@@ -68,9 +72,12 @@ class Elimination(NamedTuple):
 def eliminate(blocks: Blocks, noise: Array, omega: Float[Array, "curve L L"]) -> Elimination:
     levels = blocks.levels
     innermost = levels.omega(omega, 0)
-    root, U, W = whitened = whiten(blocks.U, blocks.W, noise, innermost)
+    whitened = whiten(blocks.U, blocks.W, noise, innermost)
     if not levels.units:
         return Elimination(blocks, noise, innermost, whitened, None, None)
-    outer, dense = eliminate_outer(levels, U.mT @ U, omega), W.dense()
+    root, U, W = whitened
+    outer = eliminate_outer(levels, U.mT @ U, omega)
+    dense = W.dense()
     fit = outer.solve(U.mT @ dense)
-    return Elimination(blocks, noise, innermost, Whitened(root, U, Fixed(None, dense - U @ fit.total)), outer, fit)
+    left = Fixed(None, dense - U @ fit.total)
+    return Elimination(blocks, noise, innermost, Whitened(root, U, left), outer, fit)

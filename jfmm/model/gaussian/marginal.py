@@ -34,7 +34,8 @@ class Marginal(NamedTuple):
 
     def leverage(self) -> tuple[Float[Array, "block row row"], Float[Array, ""]]:
         """What θ adds to the diagonal blocks of the whitened hat matrix, and σ² times its trace in the spare rows."""
-        return self.random.whitened.W.forms(self.root), xp.sum(self.inverse * self.random.blocks.spare_gram)
+        in_blocks = self.random.whitened.W.forms(self.root)
+        return in_blocks, xp.sum(self.inverse * self.random.blocks.spare_gram)
 
 
 def shrink(model: Model, variances: Variances) -> tuple[Float[Array, "q L L"], Float[Array, "q L L"] | None]:
@@ -48,10 +49,11 @@ def shrink(model: Model, variances: Variances) -> tuple[Float[Array, "q L L"], F
 
 
 def marginal(model: Model, variances: Variances) -> Marginal:
-    random = eliminate(model.blocks, variances.noise, shrink(model, variances)[0])
+    star, _ = shrink(model, variances)
+    random = eliminate(model.blocks, variances.noise, star)
     excess = None if variances.eta is None else block_diagonal(variances.omega) - random.omega
     penalty = variances.lam @ model.roughness
-    if variances.rows is not None and variances.rows.is_count:
+    if variances.is_count:
         penalty += SEPARATION_RIDGE * (penalty == 0)
     root = inverse_cholesky(random.gram() + penalty * np.eye(len(penalty)))
     return Marginal(random, excess, penalty, root, root.T @ root)

@@ -65,47 +65,63 @@ class Outer(NamedTuple):
 
     def solve(self, moment: Float[Array, "block r m"]) -> Effects:
         """From each block's U'Σ⁻¹y with only the innermost curves in Σ: up the chain, and down again."""
-        levels, (_, r, m), moment = self.levels, moment.shape, self.levels.loaded(moment)
-        units, count = _crossed_units(levels), len(self.K) // r
-        crossed: Array = _flat(sum((segment_sum(moment, unit, count) for unit in units), xp.zeros((count, r, m))))
+        levels = self.levels
+        _, r, m = moment.shape
+        moment = levels.loaded(moment)
+        crossed_units = _crossed_units(levels)
+        crossed = _flat(_sum_by(moment, crossed_units, len(self.K) // r))
+
         moments = []
         for (Z, K, M), parent in zip(self.chain, levels.parents):
-            moments.append(segment_sum(moment, parent, len(Z)))
-            own = K @ moments[-1]
-            moment, crossed = moments[-1] - Z @ own, crossed - _flat(M).T @ _flat(own)
+            moment = segment_sum(moment, parent, len(Z))
+            moments.append(moment)
+            own = K @ moment
+            moment = moment - Z @ own
+            crossed = crossed - _flat(M).T @ _flat(own)
+
         alpha = self.K @ crossed
-        scores, alphas = (self._by_crossed(each.reshape(-1, r, m)) for each in (crossed - self.Z @ alpha, alpha))
+        scores = self._by_crossed((crossed - self.Z @ alpha).reshape(-1, r, m))
+        alphas = self._by_crossed(alpha.reshape(-1, r, m))
+
         above: Array = xp.zeros_like(moment)
         for (Z, K, M), parent, moment in reversed(list(zip(self.chain, levels.parents, moments))):
             moment = moment - (_flat(M) @ alpha).reshape(moment.shape) - Z @ above
             own = K @ moment
-            scores, alphas, above = [moment - Z @ own, *scores], [own, *alphas], pick(above + own, parent)
-        total = above + sum(pick(alpha.reshape(-1, r, m), unit) for unit in units)
+            scores.insert(0, moment - Z @ own)
+            alphas.insert(0, own)
+            above = pick(above + own, parent)
+        total = above + sum(pick(alpha.reshape(-1, r, m), unit) for unit in crossed_units)
         return Effects(tuple(scores), tuple(alphas), levels.loaded(total))
 
     def posterior(self) -> tuple[Float[Array, "block r r"], list[Float[Array, "unit r r"]]]:
         """At a known θ, the variance of each block's total effect, and each outer unit's U'Σ⁻¹U."""
-        r, crossed = len(self.omegas[0]), _crossed_units(self.levels)
+        r = len(self.omegas[0])
         count = len(self.K) // r
-        own_blocks = (self.Z - self.Z @ self.K @ self.Z).reshape(count, r, count, r)[
-            np.arange(count), :, np.arange(count)
-        ]
-        informations = self._by_crossed(own_blocks)
+        each = np.arange(count)
+        of_crossed = (self.Z - self.Z @ self.K @ self.Z).reshape(count, r, count, r)
+        informations = self._by_crossed(of_crossed[each, :, each])
+
         # The chain's total effect down to a unit is `variance` of its own, less `pull` times the crossed block's α.
         variance: Array = xp.zeros_like(self.chain[-1].Z)
         pull: Array = xp.zeros_like(self.chain[-1].M)
         for stage in reversed(range(len(self.chain))):
             Z, K, M = self.chain[stage]
-            variance, pull = transform(np.eye(r) - K @ Z, variance) + K, pull + K @ (M - Z @ pull)
+            variance = transform(np.eye(r) - K @ Z, variance) + K
+            pull = pull + K @ (M - Z @ pull)
             left = M - Z @ pull
-            informations = [Z - Z @ variance @ Z - self._times_K(left) @ left.mT, *informations]
+            informations.insert(0, Z - Z @ variance @ Z - self._times_K(left) @ left.mT)
             if stage:
-                variance, pull = (pick(each, self.levels.parents[stage]) for each in (variance, pull))
-        parent, shared = self.levels.parents[0], self._times_K(pull)
+                variance = pick(variance, self.levels.parents[stage])
+                pull = pick(pull, self.levels.parents[stage])
+
+        parent = self.levels.parents[0]
+        shared = self._times_K(pull)
         variance = pick(variance + shared @ pull.mT, parent)
-        for unit in crossed:
-            mixed = shared.reshape(-1, r, count, r)[parent, :, unit]
-            variance += sum(self.K.reshape(count, r, count, r)[unit, :, other] for other in crossed) - mixed - mixed.mT
+        crossed_units = _crossed_units(self.levels)
+        for unit in crossed_units:
+            with_chain = shared.reshape(-1, r, count, r)[parent, :, unit]
+            with_crossed = sum(self.K.reshape(count, r, count, r)[unit, :, other] for other in crossed_units)
+            variance += with_crossed - with_chain - with_chain.mT
         return self.levels.loaded(variance, 2), informations
 
     def _times_K(self, rows: Float[Array, "unit r crossed"]) -> Array:
@@ -113,11 +129,14 @@ class Outer(NamedTuple):
 
     def variance(self, parts: Sequence[Part], load: Float[Array, "target part r"]) -> Float[Array, " target"]:
         """At a known θ, that of the outer parts of targets, plus `load` on the total effects of their blocks."""
-        levels, below, (targets, _, r) = self.levels, parts[0].unit, load.shape
+        levels = self.levels
+        below = parts[0].unit
+        targets, _, r = load.shape
         total = xp.zeros(targets)
 
         def spread(load: Array, unit: Array) -> Float[Array, "target crossed"]:
-            return ((unit[:, None, :] == np.arange(len(self.K) // r)[:, None]) @ load).reshape(targets, len(self.K))
+            is_unit = unit[:, None, :] == np.arange(len(self.K) // r)[:, None]
+            return (is_unit @ load).reshape(targets, len(self.K))
 
         crossed = xp.zeros((targets, len(self.K)))
         for unit in _crossed_units(levels):
@@ -130,7 +149,8 @@ class Outer(NamedTuple):
             own = combine(load + d, take(K, unit))
             total += xp.sum(own * (load + d), axis=(1, 2))
             crossed -= combine(own, take(M, unit)).sum(axis=1)
-            load, below = load - combine(own, take(Z, unit)), unit
+            load = load - combine(own, take(Z, unit))
+            below = unit
         for omega, (d, unit) in zip(self.omegas, parts[1:]):  # a unit with no rows has its prior variance
             total += xp.sum(d @ omega * d * (unit < 0)[..., None], axis=(1, 2))
         return total + xp.sum(crossed @ self.K * crossed, axis=1)
@@ -140,6 +160,12 @@ def _flat(blocks: Float[Array, "unit r m"]) -> Float[Array, "unit*r m"]:
     return blocks.reshape(blocks.shape[0] * blocks.shape[1], blocks.shape[2])
 
 
+def _sum_by(values: Float[Array, "block r m"], owners: Sequence[Array], count: int) -> Float[Array, "owner r m"]:
+    """Each owner's sum, where a block has one owner in each of `owners`."""
+    zero = xp.zeros((count, *values.shape[1:]))
+    return sum((segment_sum(values, owner, count) for owner in owners), zero)
+
+
 def _crossed_ranges(levels: Levels) -> list[tuple[int, int]]:
     """Where each crossed stage's units start in the block, and their number."""
     sizes = levels.sizes[len(levels.parents) :]
@@ -147,7 +173,9 @@ def _crossed_ranges(levels: Levels) -> list[tuple[int, int]]:
 
 
 def _crossed_units(levels: Levels) -> list[Int[Array, " block"]]:
-    return [unit + start for unit, (start, _) in zip(levels.units[len(levels.parents) :], _crossed_ranges(levels))]
+    """For each crossed stage, each block's unit, counted through the whole crossed block."""
+    units = levels.units[len(levels.parents) :]
+    return [unit + start for unit, (start, _) in zip(units, _crossed_ranges(levels))]
 
 
 def _posterior(Z: Array, factor: Array) -> tuple[Array, Array]:
@@ -158,27 +186,39 @@ def _posterior(Z: Array, factor: Array) -> tuple[Array, Array]:
 
 
 def eliminate_outer(levels: Levels, Z: Float[Array, "block r r"], omega: Float[Array, "curve L L"]) -> Outer:
-    r, crossed, ranges, Z = Z.shape[1], _crossed_units(levels), _crossed_ranges(levels), levels.loaded(Z, 2)
+    """From each block's U'Σ⁻¹U with only the innermost curves in Σ."""
+    r = Z.shape[1]
+    Z = levels.loaded(Z, 2)
+    crossed_units = _crossed_units(levels)
+    crossed_sizes = [size for _, size in _crossed_ranges(levels)]
+    count = sum(crossed_sizes)
     omegas = [levels.omega(omega, stage) for stage in range(1, len(levels.order))]
-    factors, count = [square_root(each)[0] for each in omegas], sum(size for _, size in ranges)
+    factors = [square_root(each)[0] for each in omegas]
 
     def against_crossed(owner: Array, owners: int) -> Float[Array, "owner r crossed"]:
-        sums = sum(
-            (segment_sum(Z, owner * count + unit, owners * count) for unit in crossed), xp.zeros((owners * count, r, r))
-        )
+        sums = _sum_by(Z, [owner * count + unit for unit in crossed_units], owners * count)
         return sums.reshape(owners, count, r, r).transpose(0, 2, 1, 3).reshape(owners, r, count * r)
 
     M = against_crossed(levels.parents[0], levels.sizes[0])
-    dense = sum((_flat(against_crossed(unit, count)) for unit in crossed), xp.zeros((count * r, count * r)))
+    dense: Array = xp.zeros((count * r, count * r))
+    for unit in crossed_units:
+        dense = dense + _flat(against_crossed(unit, count))
+
     chain: list[Stage] = []
     total = xp.zeros(())
     for parent, size, factor in zip(levels.parents, levels.sizes, factors):
-        Z, M = segment_sum(Z, parent, size), segment_sum(M, parent, size) if chain else M
+        Z = segment_sum(Z, parent, size)
+        M = segment_sum(M, parent, size) if chain else M
         K, own = _posterior(Z, factor)
         chain.append(Stage(Z, K, M))
-        Z, M, dense, total = Z - transform(Z, K), M - Z @ (K @ M), dense - _flat(M).T @ _flat(K @ M), total + own
-    if not crossed:
+        total = total + own
+        KM = K @ M
+        dense = dense - _flat(M).T @ _flat(KM)
+        M = M - Z @ KM
+        Z = Z - transform(Z, K)
+    if not crossed_units:
         return Outer(levels, omegas, chain, dense, dense, total)
-    spread = [xp.kron(np.eye(size), factor) for (_, size), factor in zip(ranges, factors[len(chain) :])]
-    K, own = _posterior(dense, join_diagonal(*spread))
+
+    of_crossed = [xp.kron(np.eye(size), factor) for size, factor in zip(crossed_sizes, factors[len(chain) :])]
+    K, own = _posterior(dense, join_diagonal(*of_crossed))
     return Outer(levels, omegas, chain, dense, K, total + own)

@@ -20,7 +20,7 @@ class Slopes(NamedTuple):
     log_lam: Float[Array, " p"]
     phi_bend: Scalar = 0.0  # for a φ in which Σ is not linear, its second derivative over its first
     phi_information: Float[Array, "f f"] | None = None  # where the pseudo-responses give only a rough one
-    pulls: Sequence[Float[Array, "unit r 1"]] = ()  # at each stage, the scores of the weights' change
+    adjoints: Sequence[Float[Array, "unit r 1"]] = ()  # at each stage, the scores of the weights' change
 
 
 class Working(NamedTuple):
@@ -37,31 +37,44 @@ class Working(NamedTuple):
     def residuals(self, random: Elimination, fit: Regression) -> Float[Array, "tile slot 1"]:
         """y − Wθ − Uα~ in the rows, which is σ²Σ⁻¹(y − Wθ)."""
         assert self.response.rows is not None
-        return self._restored(random, self.response.rows.y - self.rows.tiles.W.times(fit.theta), fit.residual)
+        rows = self.response.rows.y - self.rows.tiles.W.times(fit.theta)
+        return self._restored(random, rows, fit.residual)
 
     def _restored(self, random: Elimination, rows: Array, residual: Array) -> Array:
         """The rows, with σ²T'(residual) in place of their blocks."""
+        tiles, Q = self.rows
         own = random.noise * (random.whitened.root.mT @ residual)
-        return (
-            own if self.rows.Q is None else rows + self.rows.join(own - self.rows.tiles.by_curve(self.rows.Q.mT @ rows))
-        )
+        if Q is None:
+            return own
+        return rows + self.rows.join(own - tiles.by_curve(Q.mT @ rows))
 
-    def uncertainty(self, random: Elimination, theta_root: Float[Array, "P P"]) -> tuple[Array, Array, Array]:
-        """A, B and C, where AB' + CC' is the posterior variance of each curve's fitted rows.
-
-        `theta_root` is that of θ's variance, as in `Marginal`.
-        """
-        (tiles, Q), (root, U, W), noise = self.rows, random.whitened, random.noise
+    def curves_uncertainty(self, random: Elimination) -> tuple[Array, Array]:
+        """A and B, where AB' is the posterior variance of each curve's fitted rows at a known θ."""
+        root, U, _ = random.whitened
+        noise = random.noise
         identity = np.eye(root.shape[1])
         of_outer = 0.0 if random.outer is None else transform(U, random.outer.posterior()[0])
-        known = noise * identity - noise**2 * root.mT @ (identity - of_outer) @ root
-        of_theta = self._restored(random, tiles.W.times(theta_root.T), W.times(theta_root.T))
-        return self.rows.join(known), xp.broadcast_to(identity, root.shape) if Q is None else Q, of_theta
+        in_blocks = noise * identity - noise**2 * root.mT @ (identity - of_outer) @ root
+        rotation = xp.broadcast_to(identity, root.shape) if self.rows.Q is None else self.rows.Q
+        return self.rows.join(in_blocks), rotation
+
+    def theta_uncertainty(self, random: Elimination, theta_root: Float[Array, "P P"]) -> Float[Array, "tile slot P"]:
+        """C, where CC' is what θ adds to that. `theta_root` is that of θ's variance, as in `Marginal`."""
+        in_rows = self.rows.tiles.W.times(theta_root.T)
+        return self._restored(random, in_rows, random.whitened.W.times(theta_root.T))
+
+    def curves_leverage(self, random: Elimination) -> Float[Array, "tile slot 1"]:
+        """The diagonal of the hat matrix, at a known θ."""
+        return dot_rows(*self.curves_uncertainty(random)) / random.noise
+
+    def theta_leverage(self, random: Elimination, theta_root: Float[Array, "P P"]) -> Float[Array, "tile slot 1"]:
+        """What θ adds to it."""
+        C = self.theta_uncertainty(random, theta_root)
+        return dot_rows(C, C) / random.noise
 
     def leverage(self, random: Elimination, theta_root: Float[Array, "P P"]) -> Float[Array, "tile slot 1"]:
         """The diagonal of the hat matrix."""
-        A, B, C = self.uncertainty(random, theta_root)
-        return (dot_rows(A, B) + dot_rows(C, C)) / random.noise
+        return self.curves_leverage(random) + self.theta_leverage(random, theta_root)
 
 
 def working_problem(blocks: Blocks, mix: Callable[[Array], Array], y: Float[Array, "tile slot 1"]) -> Working:

@@ -34,7 +34,8 @@ class Filter(NamedTuple):
 
     def whiten(self, x: Float[Array, "tile slot m"]) -> Float[Array, "tile slot m"]:
         """L⁻¹x."""
-        a, F = self.decay, self.F
+        a = self.decay
+        F = self.F
         return (x - self._recur(a * self.white / F, a * self.P / F * x)) * F**-0.5
 
     def _predictions(self, z: Array) -> Array:
@@ -58,14 +59,22 @@ class Filter(NamedTuple):
 
         Each row's part of the slope is in logit ρ and log ℓ. One pass each way gives that in the filter's coefficients.
         """
-        a, F, k = self.decay, self.F, self.P / self.F
-        mean, adjoint = self._predictions(left), self._adjoints(right)
-        squares, on_mean, on_new = dot_rows(left, right), dot_rows(adjoint, mean), dot_rows(adjoint, left) * F**0.5
-        products = squares + dot_rows(right, mean) * F**-0.5 + a * k * (on_mean + on_new)
-        d_share, d_a = self.share * self.white * np.array([1.0, 0.0]), a * self.gap * np.array([0.0, 1.0])
-        d_F = self._recur((a * self.white / F) ** 2, 2 * a * (d_a * (k * self.white - self.share) - a * k * d_share))
-        d_k = (d_share + self.white * d_F / F) / F
-        slopes = (1 - squares) * d_F / F + 2 * (d_a * (on_mean + k * on_new) + a * d_k * on_new)
+        a = self.decay
+        F = self.F
+        gain = self.P / F
+        mean = self._predictions(left)
+        adjoint = self._adjoints(right)
+        squares = dot_rows(left, right)
+        on_mean = dot_rows(adjoint, mean)
+        on_new = dot_rows(adjoint, left) * F**0.5
+        products = squares + dot_rows(right, mean) * F**-0.5 + a * gain * (on_mean + on_new)
+
+        d_share = self.share * self.white * np.array([1.0, 0.0])
+        d_a = a * self.gap * np.array([0.0, 1.0])
+        added = 2 * a * (d_a * (gain * self.white - self.share) - a * gain * d_share)
+        d_F = self._recur((a * self.white / F) ** 2, added)
+        d_gain = (d_share + self.white * d_F / F) / F
+        slopes = (1 - squares) * d_F / F + 2 * (d_a * (on_mean + gain * on_new) + a * d_gain * on_new)
         return products, slopes
 
     def _sides(self, x: Array) -> tuple[Array, Array]:
@@ -79,27 +88,42 @@ class Filter(NamedTuple):
 
     def slopes_times(self, x: Float[Array, "tile slot 1"]) -> Float[Array, "tile slot 2"]:
         """(∂C/∂logit ρ)x and (∂C/∂log ℓ)x."""
-        (earlier, later), a, d_a = self._sides(x), self.decay, self.decay * self.gap
-        in_reach = self._recur(a, d_a * (earlier + x)) + d_a * later + a * self._recur(a, d_a * later, backward=True)
-        return self.share * xp.concatenate([self.white * (earlier + a * later), in_reach], axis=-1)
+        earlier, later = self._sides(x)
+        a = self.decay
+        d_a = a * self.gap
+        in_share = self.white * (earlier + a * later)
+        of_earlier = self._recur(a, d_a * (earlier + x))
+        of_later = d_a * later + a * self._recur(a, d_a * later, backward=True)
+        return self.share * xp.concatenate([in_share, of_earlier + of_later], axis=-1)
 
     def kriging(self, x: Float[Array, "tile slot m"]) -> Callable[[Array, Array], tuple[Array, Array]]:
         """From new rows' curves and times to their noise as x on both sides predicts it, and the variance left."""
-        tiles, share, white = self.tiles, self.share, self.white
-        # One sorted key: the curve, then its times squeezed into a quarter on each side, then its padding.
-        keys = (tiles.curve[:, None] + xp.where(tiles.real[..., 0], xp.arctan(tiles.time) / 7, 0.5)).ravel()
+        tiles = self.tiles
+        share = self.share
+        white = self.white
+        times = tiles.time.ravel()
+        curves = xp.broadcast_to(tiles.curve[:, None], tiles.time.shape).ravel()
+        is_real = tiles.real.ravel()
         solved = self.whiten_back(self.whiten(x))
         earlier, later = self._sides(solved)
-        backward = _predicted_variances(share, white, following(self.decay, -1)[::-1, ::-1], tiles.linked)[::-1, ::-1]
-        sides = (-1, earlier + solved, self.P), (0, self.decay * later + solved, backward)
+        reversed_decay = following(self.decay, -1)[::-1, ::-1]
+        backward = _predicted_variances(share, white, reversed_decay, tiles.linked)[::-1, ::-1]
+        sides = [(-1, earlier + solved, self.P), (0, self.decay * later + solved, backward)]
+
+        # One sorted key of whole numbers, exact at any time: the curve, and then the time's rank, with padding last.
+        ordered = xp.sort(times)
+        stride = len(times) + 2
+        keys = curves * stride + xp.where(is_real, xp.searchsorted(ordered, times, side="right"), stride - 1)
 
         def at(curve: Array, time: Array) -> tuple[Array, Array]:
-            after = xp.searchsorted(keys, curve + xp.arctan(time) / 7, side="right")
-            mean, precision = xp.zeros(()), -1 / share  # the two filters each count the prior
+            rank = xp.searchsorted(ordered, time, side="right")
+            after = xp.searchsorted(keys, curve * stride + rank, side="right")
+            mean = xp.zeros(())
+            precision = -1 / share  # the two filters each count the prior
             for shift, sums, variances in sides:
                 row = xp.clip(after + shift, 0, len(keys) - 1)
-                is_own = (row == after + shift) & (xp.abs(pick(keys, row) - curve) < 0.25)
-                a = is_own * xp.exp(-xp.abs(pick(tiles.time.ravel(), row) - time) / self.reach)
+                is_own = (row == after + shift) & (pick(curves, row) == curve) & pick(is_real, row)
+                a = is_own * xp.exp(-xp.abs(pick(times, row) - time) / self.reach)
                 P = pick(variances.ravel(), row)
                 mean = mean + share * a[:, None] * pick(sums.reshape(len(keys), -1), row)
                 precision = precision + 1 / (a**2 * P * white / (P + white) + share * (1 - a**2))
@@ -118,14 +142,16 @@ def _predicted_variances(share: Array, white: Array, decay: Array, linked: bool)
         product = [later[i] * earlier[j] + later[i + 1] * earlier[j + 2] for i in (0, 2) for j in (0, 1)]
         return tuple(entry / (product[2] + product[3]) for entry in product)
 
-    fresh, one = share * (1 - decay**2), xp.ones_like(decay)
-    steps = decay**2 * white + fresh, fresh * white, one, white * one
+    fresh = share * (1 - decay**2)
+    one = xp.ones_like(decay)
+    steps = (decay**2 * white + fresh, fresh * white, one, white * one)
     return run_through(compose, apply, steps, share * one[:, 0], linked)
 
 
 def kalman_filter(tiles: Tiles, logit_share: Array, reach: Array) -> Filter:
-    share, white, (gap, goes_on) = special.expit(logit_share), special.expit(-logit_share), tiles.gaps()
+    share = special.expit(logit_share)
+    white = special.expit(-logit_share)
+    gap, goes_on = tiles.gaps()
     decay = goes_on * xp.exp(-gap / reach)
-    return Filter(
-        tiles, share, white, reach, gap / reach, decay, _predicted_variances(share, white, decay, tiles.linked)
-    )
+    P = _predicted_variances(share, white, decay, tiles.linked)
+    return Filter(tiles, share, white, reach, gap / reach, decay, P)

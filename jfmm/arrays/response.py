@@ -1,0 +1,73 @@
+"""The response, its offset and its trials, checked against the family."""
+
+from typing import Any
+
+import numpy as np
+
+from jfmm.backend import Array, as_floats, engine_for, is_traced, xp
+from jfmm.design import Detrended, Layout
+from jfmm.model import FAMILIES, Family
+
+COUNT_ROUNDING = 1e-9  # relative. A count that was rebuilt from a proportion is off by far less.
+
+
+def checked_response(
+    layout: Layout, y: Any, family: str, rows: bool, offset: Any = None, trials: Any = None
+) -> Detrended:
+    """A bad replicate of a batch, or a traced one, becomes NaN and ends in a status."""
+    kind = FAMILIES[family]
+    y = as_floats(y, "y")
+    if trials is not None and not kind.takes_trials:
+        raise ValueError(f'trials is for family="binomial", not "{family}". For an exposure, pass its log as offset.')
+    if kind.is_count and layout.weighted:
+        raise ValueError(f'weights are not supported with family="{family}". Use trials= or offset= for the exposure.')
+    offset = _per_row(offset, "offset", y)
+    trials = _per_row(trials, "trials", y)
+    if kind.is_count:
+        y = _made_whole(y)
+        trials = None if trials is None else _checked_trials(trials)
+    if y.shape[-1:] == (layout.n_rows,):
+        y = _without_faults(kind, y, trials)
+    if kind.is_count and trials is None:
+        trials = np.ones(())
+    return layout.response(y, offset, trials, rows=rows or not kind.is_gaussian)
+
+
+def _per_row(values: Any, name: str, y: Array) -> Array | None:
+    if values is None:
+        return None
+    values = as_floats(values, name)
+    if values.shape not in ((), y.shape[-1:], y.shape):
+        raise ValueError(f"{name} needs one value, or one for each row of y, not shape {list(values.shape)}.")
+    if not is_traced(values) and not np.isfinite(values).all():
+        row = np.argwhere(~np.isfinite(np.atleast_1d(values)))[0, -1]
+        raise ValueError(f"{name} is not finite in row {row}. Remove such rows.")
+    return values
+
+
+def _made_whole(values: Array) -> Array:
+    """Values within rounding of a whole number, as that number. Their derivative stays."""
+    with engine_for(values):
+        nearest = xp.round(values)
+        is_whole = xp.abs(values - nearest) <= COUNT_ROUNDING * xp.maximum(xp.abs(nearest), 1.0)
+        return xp.where(is_whole & (values != nearest), nearest, values)
+
+
+def _checked_trials(trials: Array) -> Array:
+    trials = _made_whole(trials)
+    if not is_traced(trials) and np.any((trials < 1) | (trials % 1 > 0)):
+        raise ValueError("trials must be whole numbers of at least 1. Remove rows with none.")
+    return trials
+
+
+def _without_faults(family: type[Family], y: Array, trials: Array | None) -> Array:
+    with engine_for(y, trials):
+        for rows, problem, advice in family.faults(y, trials):
+            if y.ndim == 1 and not is_traced(rows) and rows.any():
+                row = rows.argmax()
+                raise ValueError(
+                    f'family="{family.name}" needs {family.values}, but y is {y[row]:.15g} in row {row}, '
+                    f"which is {problem}. {advice}"
+                )
+            y = xp.where(rows, np.nan, y)
+    return y

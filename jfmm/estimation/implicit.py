@@ -1,0 +1,46 @@
+"""Derivatives of a search's answer, by the implicit function theorem and not through its loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jfmm.backend import Array
+from jfmm.estimation.optimize import Outcome
+from jfmm.estimation.status import Status
+
+TANGENT_RIDGE = 1e-10  # leaves out directions that nothing identifies, and that no result depends on
+
+
+def implicit(
+    equations: Callable[[Array], Array], start: Array, search: Callable[[Array], Outcome], differentiable: bool
+) -> Outcome:
+    """`search(start)`, a root of `equations`, with derivatives from the implicit function theorem."""
+    if not differentiable:
+        return search(start)
+
+    def solve(_: Any, start: Array) -> tuple[Array, Any]:
+        x, status, steps, memory = search(start)
+        return x, (jnp.array([status, steps], dtype=float), memory)  # custom_root cannot carry integers
+
+    def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
+        jacobian = jax.jacfwd(linear)(jnp.zeros_like(start))
+        return jnp.linalg.solve(jacobian + TANGENT_RIDGE * jnp.eye(len(start)), target)
+
+    x, (report, memory) = lax.custom_root(equations, start, solve, tangent_solve, has_aux=True)
+    status, steps = report.astype(int)
+    return Outcome(trust_derivatives(x, status == Status.CONVERGED), status, steps, memory)
+
+
+@jax.custom_jvp
+def trust_derivatives(x: Array, trusted: Array) -> Array:
+    """`x`, whose derivatives are NaN unless `trusted`."""
+    return x
+
+
+@trust_derivatives.defjvp
+def _trust_derivatives_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, trusted = primals
+    return trust_derivatives(x, trusted), tangents[0] * jnp.where(trusted, 1.0, jnp.nan)

@@ -1,0 +1,28 @@
+"""A covariance with no structure and no penalty."""
+
+import dataclasses
+
+import numpy as np
+
+from jfmm.backend import Array, xp
+from jfmm.design import Spline
+from jfmm.model.covariances.interface import Expansion
+
+FIRST_SD = 0.5  # of the level. That of the j-th shape starts at a j-th of it.
+
+
+@dataclasses.dataclass(frozen=True)
+class Unstructured:
+    """F is a free symmetric matrix. A Cholesky factor is ill-conditioned when an early pivot nears zero."""
+
+    def start(self, basis: Spline) -> Array:
+        rows, columns = np.tril_indices(basis.size)
+        return np.where(rows == columns, FIRST_SD / 2 / (1 + rows), 0.0)  # a diagonal entry counts twice
+
+    def expand(self, sigma: Array, basis: Spline) -> Expansion:
+        g = len(sigma)
+        lower = np.zeros((g, basis.size, basis.size))
+        lower[np.arange(g), *np.tril_indices(basis.size)] = 1.0
+        moves = lower + lower.mT
+        flat = np.zeros((g, g))
+        return Expansion(xp.tensordot(sigma, moves, 1), moves, 0.0, np.zeros(g), lambda weights: (flat, flat))

@@ -1,0 +1,9 @@
+"""Gaussian responses. They need no working problem of their own, and their noise is in `model.noise`."""
+
+from jfmm.model.families.interface import Continuous
+
+
+class Gaussian(Continuous):
+    name = "gaussian"
+    is_gaussian = True
+    heavier_tailed = "student"

@@ -1,0 +1,125 @@
+"""The search for a family's link: penalised iteratively reweighted least squares."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jfmm.backend import Array, Scalar, cholesky, in_numpy, solve_lower, while_loop, xp
+from jfmm.model.families.working_rows import LEAST_WEIGHT, FamilyRows, Solver
+
+MAX_STEPS = 1000  # it takes about ten, or thirty under separation
+LONGEST_MOVE = 2.0  # of a count's link in one step, beyond which its weight says nothing
+# On the last step's Σ wΔη². After one of Newton's, what is left is its square; after any other, a share of it.
+NEWTON_TOLERANCE = 1e-9
+LINEAR_TOLERANCE = 1e-14
+ROUNDING = 1e-14  # relative, below which a link cannot be placed
+TANGENT_TOLERANCE = 1e-9  # relative, for the link's derivative
+MEMORY = 4  # earlier steps that Anderson's method extrapolates from
+SHORT_MOVE = 0.3  # of any row's link. Within it the step is nearly linear, and can be extrapolated.
+MIXING_RIDGE = 1e-10  # relative, for steps that repeat each other
+
+
+class _Search(NamedTuple):
+    link: Float[Array, "tile slot m"]
+    moves: Float[Array, "memory entry"]  # the last steps, latest first, and where they ended
+    ends: Float[Array, "memory entry"]
+    usable: Array  # how many of those were short
+    excess: Array  # the last step's size, less the tolerance
+    steps: Array
+
+
+def search_link(
+    rows_at: Callable[[Array], FamilyRows], start: Array, fit: Solver, slack: Scalar = 0.0
+) -> Float[Array, "tile slot m"]:
+    """The link that its own working problem gives back, where `fit` solves those. NaN if the search fails.
+
+    `slack` is an error in Σ wΔη² that the caller can bear.
+    """
+    is_newton = start.shape[2] == 1
+    tolerance = NEWTON_TOLERANCE if is_newton else LINEAR_TOLERANCE + slack
+
+    def once(last: _Search) -> _Search:
+        rows = rows_at(last.link)
+        move = _next_link(rows, fit) - last.link
+        weight = rows.derivatives.weight * rows.tiles.real
+        excess = xp.sum(weight * (move**2 - (ROUNDING * last.link) ** 2)) - tolerance
+        if rows.family.is_count:
+            move = xp.clip(move, -LONGEST_MOVE, LONGEST_MOVE)
+        found = last._replace(link=last.link + move, excess=excess, steps=last.steps + 1)
+        return found if is_newton else _extrapolated(found, move, weight)
+
+    def search(link: Array) -> Array:
+        empty = xp.zeros((0 if is_newton else MEMORY, link.size))
+        first = _Search(link, empty, empty, xp.array(0), xp.array(np.inf), xp.array(0))
+        last = while_loop(lambda now: (now.excess > 0) & (now.steps < MAX_STEPS), once, first)
+        return xp.where(last.excess <= 0, last.link, np.nan)
+
+    if in_numpy():
+        return search(start)
+
+    def gap(link: Array) -> Array:
+        return link - _next_link(rows_at(link), fit)
+
+    return lax.custom_root(gap, start, lambda _, link: search(link), _solve_tangent)
+
+
+def _next_link(rows: FamilyRows, fit: Solver) -> Float[Array, "tile slot m"]:
+    working = rows.working()
+    random, regression, theta_root = fit(working)
+    mean = rows.tiles.fitted(regression.theta, random.total_effects(regression))
+    if not rows.has_sd:
+        return mean
+    leverage = working.curves_leverage(random)
+    if not rows.family.is_count:  # a count's θ may be separated, and then has no variance to average over
+        leverage += working.theta_leverage(random, theta_root)
+    variance = xp.where(rows.tiles.real, leverage / rows.root_weight**2, 1.0)
+    sd = xp.sqrt(xp.maximum(variance, LEAST_WEIGHT))
+    if rows.family.is_count:
+        # A larger sd raises a rare event's weight, which lowers the next sd. Undamped, that swings ever wider.
+        old = rows.link[..., 1:]
+        log_weight_slope = rows.derivatives.weight_slope / rows.root_weight**2
+        sd = old + (sd - old) / (1 + (old * log_weight_slope / 2) ** 2)
+    return xp.concatenate([mean, sd], axis=-1)
+
+
+def _extrapolated(found: _Search, move: Array, weight: Array) -> _Search:
+    """Anderson's method: the mix of the last steps whose moves cancel best, in the weights' norm."""
+    is_short = xp.abs(move * (weight > 0)).max() < SHORT_MOVE
+    usable = xp.where(is_short, found.usable, 0)
+    changes = (move.ravel() - found.moves) * (np.arange(MEMORY) < usable)[:, None]
+    weighted = changes * xp.broadcast_to(weight, move.shape).ravel()
+    gram = weighted @ changes.T
+    factor = cholesky(gram + np.eye(MEMORY) * (MIXING_RIDGE * gram + LEAST_WEIGHT))
+    shares = solve_lower(factor, solve_lower(factor, weighted @ move.ravel()), transposed=True)
+    jump = (shares @ (found.ends - found.link.ravel())).reshape(move.shape)
+    is_safe = xp.abs(jump * (weight > 0)).max() < SHORT_MOVE
+    return found._replace(
+        link=found.link + xp.where(is_safe, jump, 0.0),
+        moves=xp.concatenate([move.reshape(1, -1), found.moves[:-1]]),
+        ends=xp.concatenate([found.link.reshape(1, -1), found.ends[:-1]]),
+        usable=xp.where(is_short & is_safe, usable + 1, 0),
+    )
+
+
+def _solve_tangent(linear: Callable[[Array], Array], target: Array) -> Array:
+    """Solve with the Jacobian of link − step(link), by iteration: the step is a contraction."""
+
+    def solve(linear: Callable[[Array], Array], target: Array) -> Array:
+        small = TANGENT_TOLERANCE * xp.abs(target).max()
+
+        def going(carry: tuple[Array, Array, Array]) -> Array:
+            _, miss, steps = carry
+            return (miss > small) & (steps < MAX_STEPS)
+
+        def once(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            guess, _, steps = carry
+            left = target - linear(guess)
+            return guess + left, xp.abs(left).max(), steps + 1
+
+        found, _, _ = lax.while_loop(going, once, (target, xp.array(np.inf), xp.array(0)))
+        return found
+
+    return lax.custom_linear_solve(linear, target, solve, solve)

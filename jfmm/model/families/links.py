@@ -1,0 +1,74 @@
+"""Links: from the link's scale to the mean, averaged over a normal error."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jfmm.backend import Array, xp
+
+LARGEST_LOG = 100.0  # of odds whose powers, as derivatives have them, stay finite
+LOGISTIC_REACH = 7.0  # sds. A rare event's mean comes from far out in the normal's tail.
+# The logistic bends over about one unit, so the nodes lie that close on the link's scale, within these sds.
+LOGISTIC_SDS = (1.5, 50.0)
+
+
+class Link(NamedTuple):
+    """`mean(link, variance, order)` is the inverse link, or its first or second derivative, averaged over a normal."""
+
+    name: str
+    mean: Callable[..., np.ndarray]
+
+
+def normal_nodes(step: float, reach: float = 6.0) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for the standard normal. Even steps follow a sharp integrand better than Hermite's."""
+    half = int(reach / step)
+    nodes = step * np.arange(-half, half + 1)
+    return nodes, special.softmax(-(nodes**2) / 2)
+
+
+def logistic(eta: Array) -> tuple[Array, Array]:
+    """p = 1/(1 + e^−η) and q = 1 − p, each with all its digits, from one exponential."""
+    odds = xp.exp(xp.clip(eta, -LARGEST_LOG, LARGEST_LOG))
+    q = 1 / (1 + odds)
+    return odds * q, q
+
+
+def log_logistic(eta: Array) -> tuple[Array, Array]:
+    """log p and log q."""
+    is_likely = eta > 0
+    size = xp.where(is_likely, eta, -eta)  # unlike `abs`, it has the right derivatives at 0
+    larger = -xp.log1p(xp.exp(-size))
+    return xp.where(is_likely, larger, larger - size), xp.where(is_likely, larger - size, larger)
+
+
+def _identity(link: np.ndarray, variance: Any = 0.0, order: int = 0) -> np.ndarray:
+    return np.full_like(link, order == 1) if order else link
+
+
+def _exponential(link: np.ndarray, variance: Any = 0.0, order: int = 0) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.exp(link + variance / 2)
+
+
+def _logistic(link: np.ndarray, variance: Any = 0.0, order: int = 0) -> np.ndarray:
+    def at(link: np.ndarray) -> np.ndarray:
+        p = special.expit(link)
+        if not order:
+            return p
+        return p * special.expit(-link) * (1 - 2 * p) ** (order - 1)
+
+    if not np.any(variance):
+        return at(link)
+    sd = np.sqrt(variance)
+    step = 1 / np.clip(np.nan_to_num(np.max(sd)), *LOGISTIC_SDS)
+    total = np.zeros(())
+    for node, weight in zip(*normal_nodes(step, LOGISTIC_REACH)):
+        total = total + weight * at(link + sd * node)
+    return total
+
+
+IDENTITY = Link("identity", _identity)
+LOG = Link("log", _exponential)
+LOGIT = Link("logit", _logistic)

@@ -1,0 +1,67 @@
+"""Counts of variance μ + μ²/k, with the log link."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.special
+
+from jfmm.backend import Array, special, xp
+from jfmm.model.families.interface import Counts, Density, Derivatives
+from jfmm.model.families.links import log_logistic, logistic
+from jfmm.model.families.poisson import LARGEST_MEAN
+
+
+class NegativeBinomial(Counts):
+    """φ is log k. Its penalty keeps k finite for counts that are Poisson's."""
+
+    name = "negative_binomial"
+    least_shape = 0
+    first = (1.0,)
+    spread = (0.02,)
+    has_skewed_residuals = True
+
+    @classmethod
+    def from_reported(cls, noise_variance: Array, shape: Any) -> Self:
+        return cls(xp.log(shape)[None])
+
+    def reported(self) -> tuple[Array, Array | None]:
+        return xp.ones(()), xp.exp(self.phi[0])
+
+    def derivatives(self, eta: Array, y: Array, trials: Any) -> Derivatives:
+        k = xp.exp(self.phi)
+        p, q = logistic(eta - self.phi)
+        weight = (y + k) * p * q
+        return Derivatives(y * q - k * p, weight, weight * (q - p))
+
+    def density(self, eta: Array, y: Array, trials: Any) -> Density:
+        """With p = μ/(μ + k) and q = 1 − p, the density is Γ(y + k)/(Γ(k) y!) · p^y q^k."""
+        k = xp.exp(self.phi)
+        log_p, log_q = log_logistic(eta - self.phi)
+        score, weight, weight_slope = self.derivatives(eta, y, trials)
+        ways = -special.betaln(y + 1, k) - xp.log(y + k)
+        in_shape = k * (special.digamma(y + k) - special.digamma(k) + log_q) - score
+        return Density(
+            deviance=-2 * (ways + y * log_p + k * log_q),
+            deviance_slopes=-2 * in_shape,
+            score_slopes=weight - k * xp.exp(log_p),
+            weight_slopes=weight * k / (y + k) - weight_slope,
+        )
+
+    @property
+    def k(self) -> float:
+        return float(np.exp(self.phi[0]))
+
+    def describe(self) -> str | None:
+        return f"shape {self.k:.4g}, in a variance of mean + mean²/shape"
+
+    def variance(self, mean: Any, trials: Any) -> np.ndarray:
+        return mean + mean**2 / self.k
+
+    def information(self, y: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return (y + self.k) * self.k * mean / (self.k + mean) ** 2
+
+    def cdf(self, y: np.ndarray, mean: np.ndarray, trials: Any) -> np.ndarray:
+        return scipy.special.betainc(self.k, y + 1, self.k / (self.k + mean))
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return rng.poisson(np.minimum(rng.gamma(self.k, mean / self.k), LARGEST_MEAN))

@@ -1,0 +1,76 @@
+"""A noise model on some rows: whitening them, and the deviance's slope in φ."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jfmm.backend import Array, Scalar, counted, xp
+from jfmm.design import Blocks, Observed
+from jfmm.model.gaussian import Deviance, Slopes, Working, working_problem
+from jfmm.model.noise.serial import Filter
+
+
+class NoisyRows(NamedTuple):
+    """Build it with `Noise.on`."""
+
+    shapes: Float[Array, "tile slot shape"]
+    log_variance: Float[Array, "tile slot 1"]
+    serial: Filter | None
+
+    def whiten(self, x: Float[Array, "tile slot m"]) -> Float[Array, "tile slot m"]:
+        x = x * xp.exp(-self.log_variance / 2) if self.shapes.size else x
+        return x if self.serial is None else self.serial.whiten(x)
+
+    def colour(self, z: Float[Array, "tile slot m"]) -> Float[Array, "tile slot m"]:
+        return (z if self.serial is None else self.serial.colour(z)) * xp.exp(self.log_variance / 2)
+
+    def whiten_back(self, z: Float[Array, "tile slot m"]) -> Float[Array, "tile slot m"]:
+        """The transpose of `whiten`."""
+        return (z if self.serial is None else self.serial.whiten_back(z)) * xp.exp(-self.log_variance / 2)
+
+    def times(self, x: Float[Array, "tile slot m"]) -> Float[Array, "tile slot m"]:
+        """S^½ C S^½ x."""
+        sd = xp.exp(self.log_variance / 2)
+        return sd * (sd * x if self.serial is None else self.serial.times(sd * x))
+
+    def working(self, blocks: Blocks, observed: Observed) -> Working:
+        return working_problem(blocks, self.whiten, self.whiten(observed.y))
+
+    def value(self, working: Working, white: Deviance) -> Array:
+        """The deviance."""
+        logs = self.log_variance + (0.0 if self.serial is None else xp.log(self.serial.F))
+        return white.value + counted(logs, working.blocks.copies).sum()
+
+    def slopes(self, working: Working, white: Deviance, restricted: bool) -> Slopes:
+        """In φ it is the posterior mean of the slope that the noise's own density has."""
+        random = white.marginal.random
+        theta_root = white.marginal.root * restricted
+        noise = white.variances.noise
+        residuals = working.residuals(random, white.regression)
+        if self.serial is None:
+            products = working.leverage(random, theta_root) + residuals**2 / noise
+            in_serial = residuals[..., :0]
+        else:
+            A, B = working.curves_uncertainty(random)
+            C = working.theta_uncertainty(random, theta_root)
+            left = xp.concatenate([A, C, residuals], axis=-1)
+            right = xp.concatenate([B, C, residuals], axis=-1)
+            products, in_serial = self.serial.gradient(left, right / noise)
+        by_row = xp.concatenate([self.shapes * (1 - products), in_serial], axis=-1)
+        phi = counted(by_row, working.blocks.copies).sum(axis=(0, 1))
+        bend: Scalar = 0.0
+        if self.serial is not None:
+            bend = (1 - 2 * self.serial.share) * np.eye(len(phi))[-2]
+        return Slopes(white.gradient(), phi, white.smoothing_gradient(), bend)
+
+    def pseudo_responses(self, residuals: Float[Array, "tile slot 1"]) -> Float[Array, "tile slot f"]:
+        """(∂Σ/∂φ)Py, in the working rows."""
+        serial = self.serial
+        if serial is None:
+            return self.shapes * residuals
+        solved = serial.whiten_back(residuals)
+        varying = self.shapes
+        if self.shapes.size:
+            varying = (self.shapes * serial.colour(residuals) + serial.times(self.shapes * solved)) / 2
+        return serial.whiten(xp.concatenate([varying, serial.slopes_times(solved)], axis=-1))

@@ -1,0 +1,93 @@
+"""Any model's rows, as the white Gaussian problem that stands in for them."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jfmm.backend import Array, Scalar, block_sum, diagonal, join_diagonal, outer, pick, transform, xp
+from jfmm.design import Blocks, Response
+from jfmm.model.families import Family, FamilyRows, Solver, first_link, search_link
+from jfmm.model.gaussian import Elimination, Regression, Working
+from jfmm.model.noise import Noise, NoisyRows
+from jfmm.model.variances import Components, RowModel, Variances
+
+
+class Reweighted(NamedTuple):
+    """Build it with `reweight`."""
+
+    blocks: Blocks
+    response: Response
+    rows: NoisyRows | FamilyRows | None  # None if they are white and Gaussian already
+
+    @property
+    def working(self) -> Working:
+        return Working(self.blocks, self.response)
+
+    @property
+    def link(self) -> Float[Array, "tile slot m"] | None:
+        return self.rows.link if isinstance(self.rows, FamilyRows) else None
+
+    def pseudo_responses(self, random: Elimination, fit: Regression, directions: Components) -> tuple[Response, Array]:
+        """The columns v = (∂Σ/∂x)Py for σ and then φ, and their cross-products in the spare rows.
+
+        The fit's slope in a parameter is minus the fit to its column, and v'Pv is the average information.
+        """
+        levels = self.blocks.levels
+        noise = random.noise
+        moves, *outer_moves = moved_effects(random, fit, directions)
+        for moved, unit in zip(outer_moves, levels.units):
+            moves = moves + levels.loaded(pick(moved, unit))
+        blocks = self.blocks.U @ moves + random.whitened.root.mT @ fit.residual * directions.noise
+        if self.rows is None:
+            moment = (self.response.spare_moment - self.blocks.spare_gram @ fit.theta) / noise
+            gram = outer(directions.noise) * fit.spare_squares / noise**2
+            return Response(blocks, moment * directions.noise, diagonal(gram)), gram
+
+        # In the spare rows, every column for σ is a multiple of the residuals.
+        residuals = self.working.residuals(random, fit)
+        columns = xp.concatenate([residuals / noise, self.rows.pseudo_responses(residuals)], axis=-1)
+        own, spare = self.working.rows.split(columns)
+        spare = 0 * columns if spare is None else spare
+        mixing = join_diagonal(directions.noise[None], np.eye(own.shape[2] - 1))
+        moment = self.working.rows.tiles.W.moment(spare) @ mixing
+        gram = transform(mixing.T, block_sum(spare, spare))
+        return Response(xp.concatenate([blocks, own[..., 1:]], axis=-1), moment, diagonal(gram)), gram
+
+
+def moved_effects(random: Elimination, fit: Regression, directions: Components) -> list[Float[Array, "unit r g"]]:
+    """(∂Ω/∂σ)u, at each stage."""
+    levels = random.blocks.levels
+    scores = random.scores(fit)
+    return [xp.tensordot(u[..., 0], levels.omega(directions.omega, stage).T, 1) for stage, u in enumerate(scores)]
+
+
+def reweight(
+    blocks: Blocks,
+    response: Response,
+    variances: Variances,
+    link: Array | None,
+    fit: Solver | None = None,
+    slack: Scalar = 0.0,
+) -> Reweighted:
+    """A family needs its `link`, or with a `fit` of working problems where the search for it starts."""
+    model = variances.rows
+    if model is None:
+        return Reweighted(blocks, response, None)
+    assert blocks.rows is not None and response.rows is not None
+    if isinstance(model, Noise):
+        noisy = model.on(blocks.rows.tiles)
+        return Reweighted(*noisy.working(blocks, response.rows), noisy)
+    assert isinstance(model, Family) and link is not None
+    rows_at = functools.partial(FamilyRows.at, model, blocks, response.rows)
+    rows = rows_at(link if fit is None else search_link(rows_at, link, fit, slack)).with_density()
+    return Reweighted(*rows.working(), rows)
+
+
+def search_start(response: Response, rows: RowModel | None, averages: bool) -> Array | None:
+    """Where the search for the link starts, if `rows` is a family."""
+    if not isinstance(rows, Family):
+        return None
+    assert response.rows is not None
+    return first_link(rows, response.rows, averages)

@@ -1,0 +1,86 @@
+"""What a user's `Parameters` must satisfy. Traced values are checked for their shape alone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jfmm.backend import Array, as_floats, engine_for, is_traced, xp
+from jfmm.design import Model
+from jfmm.model.families import FAMILIES
+from jfmm.model.noise import HALF_PERIODS
+from jfmm.model.parameters import OPTIONAL, Parameters
+
+AXES = {"noise_variance": 0, "omega": 3, "lam": 1, "eta": 1, **OPTIONAL}  # besides one for replicates
+OMEGA_ROUNDING = 1e-8  # relative to its largest entry
+
+
+def checked_penalty(values: Any, count: int, name: str) -> Array:
+    """λ or η, with one value for each of `count` curves."""
+    values = as_floats(values, name)
+    if values.ndim > 2 or values.shape[-1:] not in ((), (count,)):
+        raise ValueError(f"{name} needs one value, or one for each of {count} curves; got shape {values.shape}.")
+    if not is_traced(values) and np.any((values < 0) | np.isinf(values)):
+        raise ValueError(f"{name} must be finite and not negative, but is {values}.")
+    return values + np.zeros(count)
+
+
+def checked_parameters(model: Model, parameters: Parameters, family: str = "gaussian") -> Parameters:
+    """`parameters` as arrays of the model's shapes, all with one leading axis if any has it."""
+    if not isinstance(parameters, Parameters):
+        raise TypeError(f"Expected jfmm.Parameters, not {type(parameters).__name__}.")
+    fields = {name: as_floats(value, name) for name, value in vars(parameters).items()}
+    fields["lam"] = checked_penalty(fields["lam"], len(model.roughness), "lam")
+    fields["eta"] = checked_penalty(fields["eta"], len(model.units.eta), "eta")
+    _check_variances(model, fields["noise_variance"], fields["omega"])
+    _check_shape(fields, family)
+    _check_noise(model, fields, family)
+
+    splits = {name: value.ndim - AXES[name] for name, value in fields.items()}
+    batch = np.broadcast_shapes(*(value.shape[: splits[name]] for name, value in fields.items()))
+    with engine_for(fields):
+        spread = {name: xp.broadcast_to(value, batch + value.shape[splits[name] :]) for name, value in fields.items()}
+    return Parameters(**spread)
+
+
+def _check_variances(model: Model, noise: Array, omega: Array) -> None:
+    if omega.shape[-3:] != model.units.alpha.shape or omega.ndim > 4:
+        raise ValueError(f"omega must have shape [q, L, L] = {model.units.alpha.shape}, not {omega.shape}.")
+    if not is_traced(noise) and (noise.ndim > 1 or np.any(noise <= 0)):
+        raise ValueError(f"noise_variance must be a positive number, but is {noise}.")
+    if is_traced(omega) or not np.isfinite(omega).all():
+        return
+    slack = OMEGA_ROUNDING * np.abs(omega).max(axis=(-2, -1), keepdims=True)
+    if np.any(np.abs(omega - omega.mT) > slack) or np.any(np.linalg.eigvalsh(omega) < -slack[..., 0]):
+        raise ValueError("omega must be a covariance: symmetric and positive semi-definite.")
+
+
+def _check_shape(fields: Mapping[str, Array], family: str) -> None:
+    least = FAMILIES[family].least_shape
+    if ("shape" in fields) != (least is not None):
+        raise ValueError(f'family="{family}" {"has no" if least is None else "needs a"} shape in the parameters.')
+    if least is not None and not is_traced(fields["shape"]) and np.any(fields["shape"] <= least):
+        raise ValueError(f'The shape of family="{family}" must be above {least}, but is {fields["shape"]}.')
+
+
+def _check_noise(model: Model, fields: Mapping[str, Array], family: str) -> None:
+    varying = fields.get("varying")
+    most = len(HALF_PERIODS[model.basis.periodic])
+    if varying is not None and not (varying.ndim and 0 < varying.shape[-1] <= most):
+        raise ValueError(f"varying needs 1 to {most} coefficients, but has shape {varying.shape}.")
+    serial = fields.get("serial")
+    if serial is not None and not _is_share_and_reach(serial):
+        raise ValueError(f"serial needs a share between 0 and 1 and a positive reach, but is {serial}.")
+    is_white = varying is None and serial is None
+    is_gaussian = FAMILIES[family].is_gaussian
+    if not (is_white or is_gaussian):
+        raise ValueError(f'Varying or serial noise is not supported with family="{family}". Leave out one of them.')
+    is_plain = is_white and is_gaussian and not model.blocks.levels.units
+    if not is_plain and not is_traced(fields["eta"]) and np.any(fields["eta"] > 0):
+        raise ValueError("eta needs one level and white Gaussian noise. Set it to 0.")
+
+
+def _is_share_and_reach(serial: Array) -> bool:
+    if serial.shape[-1:] != (2,):
+        return False
+    return is_traced(serial) or not (np.any(serial <= 0) or np.any(serial[..., 0] >= 1))

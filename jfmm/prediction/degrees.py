@@ -1,0 +1,58 @@
+"""The degrees of freedom of an interval's Student's t."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from jfmm.backend import Array, combine, sum_blocks, xp
+from jfmm.design import Fixed, Target
+from jfmm.prediction.context import Context, form
+
+
+def degrees_of_freedom(context: Context) -> Callable[[Target], Array]:
+    """Satterthwaite's 2v²/(∇v'V∇v) with v = l'H⁻¹l for a target with d = 0, and infinity for any other."""
+    sensitivity = context.fitted.sensitivity
+    falls = _information_falls(context)
+    g, P, _ = falls.shape
+
+    def formula(target: Target) -> Array:
+        w = target.l @ context.fit.inverse
+        variance = xp.sum(w * target.l, axis=1)
+        slope = combine(w, (w @ falls.reshape(g * P, P).T).reshape(len(w), g, P).mT)
+        spread = form(slope, sensitivity.covariance)
+        is_finite = (spread > 0) & target.is_population
+        degrees = 2 * variance**2 / xp.where(is_finite, spread, 1.0)
+        if sensitivity.tail is not None:  # the penalties make V look better informed than the data are
+            most = xp.where(target.l != 0, context.model.most_degrees, np.inf).min(axis=1)
+            degrees = xp.minimum(degrees, most)
+        return xp.where(is_finite, xp.maximum(degrees, 1.0), np.inf)
+
+    return formula
+
+
+def _information_falls(context: Context) -> Float[Array, "g P P"]:
+    """−∂H/∂σ = W'Σ⁻¹(∂Σ/∂σ)Σ⁻¹W. One sum over the subjects serves every target."""
+    random = context.fit.random
+    levels = random.blocks.levels
+    stars = context.star_directions()
+    size = stars.shape[-1]
+    P = len(context.theta)
+
+    def products(scores: Float[Array, "unit r P"]) -> Array:
+        R = scores.reshape(len(scores), levels.q, size * P).transpose(1, 0, 2)
+        return R.mT @ R
+
+    def sums(root: Array, U: Array, W: Fixed) -> tuple[Array, Array]:
+        solved = W.map(lambda B: root.mT @ B)
+        scores = W.map(lambda B: U.mT @ B)
+        return solved.gram(), products(scores.dense())
+
+    in_noise, innermost = sum_blocks(sums, *random.whitened)
+    in_noise += random.blocks.spare_gram / random.noise**2
+    falls = context.fitted.sensitivity.directions.noise[:, None, None] * in_noise
+    outer = [] if random.outer_W is None else [products(scores) for scores in random.outer_W.scores]
+    for stage, each in enumerate([innermost, *outer]):
+        by_entry = each.reshape(-1, size, P, size, P)
+        falls += xp.tensordot(levels.place(stars, stage), by_entry, ((1, 2, 3), (0, 1, 3)))
+    return falls
