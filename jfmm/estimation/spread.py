@@ -42,4 +42,4 @@ def with_measured_spread(problem: Problem, x: Array, point: Likelihood, sensitiv
 
     slopes = point.theta_slopes(sensitivity.directions)
     missed = (there.white.theta - point.white.theta) / PROBE - slopes @ path.step
-    return sensitivity._replace(covariance=covariance, theta_slopes=slopes + xp.outer(missed, path.progress))
+    return sensitivity._replace(covariance=covariance, theta_slopes=slopes + missed[:, None] * path.progress)
