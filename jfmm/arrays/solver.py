@@ -115,6 +115,8 @@ def solve_on_host(
     eta = _per_replicate(eta, len(model.units.eta), "eta", response.batch_shape)
     require_identified(layout, lam)
 
+    if isinstance(options.structure, Traced):
+        options = options._replace(structure=options.structure.as_it_is_now(model.basis))
     can_pool = not is_papers and FAMILIES[options.family].is_gaussian
     pool = layout.pools[bool(options.noise)] if can_pool else None
     needs_jax = is_papers or options.search.optimizer is not None or isinstance(options.structure, Traced)

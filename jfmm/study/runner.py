@@ -1,7 +1,5 @@
 """`run`: replicates in chunks, over every device and host."""
 
-import copy
-import dataclasses
 import functools
 import math
 import os
@@ -209,8 +207,7 @@ def _fingerprint(shared: Shared, estimators: tuple[Estimator, ...]) -> bytes:
 def _program(
     estimators: tuple[Estimator, ...], revision: Revision, devices: tuple[Any, ...], fingerprint: bytes
 ) -> Any:
-    """Each `fingerprint` has its own. The fits inside are cached by a covariance's identity, so they get a copy."""
-    estimators = tuple(dataclasses.replace(each, covariance=copy.copy(each.covariance)) for each in estimators)
+    """Each `fingerprint` has its own."""
     split = PartitionSpec("replicate")
     sharded = jax.shard_map(
         functools.partial(replicate_scores, estimators, revision),

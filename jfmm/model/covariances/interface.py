@@ -1,15 +1,16 @@
 """Models for Ω, the covariance of one random curve: the interface, and the user's own."""
 
 import dataclasses
+import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jfmm.backend import Array, Scalar
+from jfmm.backend import Array, Scalar, fingerprint, is_traced, using_numpy
 from jfmm.design import Spline
 
 
@@ -61,24 +62,39 @@ class Traced:
     """The `Structure` of a user's `Covariance`. Its derivatives come from JAX, so it is always compiled."""
 
     covariance: Covariance
+    version: Hashable = None  # keys the compiled program, along with the covariance's identity
+
+    def as_it_is_now(self, basis: Spline) -> "Traced":
+        """With a version that changes with any value that the user's functions read."""
+
+        def own_code(basis: Spline) -> tuple[Array, Array, Array]:
+            start = self.start(basis)
+            return start, self._factor(start, basis), self._penalty(start, basis)
+
+        with using_numpy(False):
+            reads_a_tracer = is_traced(jax.make_jaxpr(own_code)(basis).consts)
+        return Traced(self.covariance, object() if reads_a_tracer else fingerprint(own_code, basis))
 
     def start(self, basis: Spline) -> Array:
         start = self.covariance.start
         return jnp.asarray(start(basis) if callable(start) else start, dtype=float).ravel()
 
-    def expand(self, sigma: Array, basis: Spline) -> Expansion:
-        def factor(sigma: Array) -> Array:
-            found = jnp.asarray(self.covariance.factor(sigma, basis), dtype=float)
-            if found.ndim != 2 or len(found) != basis.size:
-                raise ValueError(f"factor must return a matrix with {basis.size} rows, not shape {found.shape}.")
-            return found
+    def _factor(self, sigma: Array, basis: Spline) -> Array:
+        found = jnp.asarray(self.covariance.factor(sigma, basis), dtype=float)
+        if found.ndim != 2 or len(found) != basis.size:
+            raise ValueError(f"factor must return a matrix with {basis.size} rows, not shape {found.shape}.")
+        return found
 
-        def penalty(sigma: Array) -> Array:
-            given = self.covariance.penalty
-            if given is None:
-                return jnp.zeros(())
-            required = sum(each.default is each.empty for each in inspect.signature(given).parameters.values())
-            return jnp.asarray(given(sigma, basis) if required > 1 else given(sigma), dtype=float)
+    def _penalty(self, sigma: Array, basis: Spline) -> Array:
+        given = self.covariance.penalty
+        if given is None:
+            return jnp.zeros(())
+        required = sum(each.default is each.empty for each in inspect.signature(given).parameters.values())
+        return jnp.asarray(given(sigma, basis) if required > 1 else given(sigma), dtype=float)
+
+    def expand(self, sigma: Array, basis: Spline) -> Expansion:
+        factor = functools.partial(self._factor, basis=basis)
+        penalty = functools.partial(self._penalty, basis=basis)
 
         def hessians(weights: Array) -> tuple[Array, Array]:
             of_factor = jax.hessian(lambda sigma: jnp.sum(weights * factor(sigma)))(sigma)
