@@ -78,7 +78,7 @@ class Fitter:
 
 
 @contextlib.contextmanager
-def _refusing_if_memory_runs_out() -> Iterator[None]:
+def refusing_if_memory_runs_out() -> Iterator[None]:
     """The estimates of memory are rough, and other programs take their share."""
     try:
         yield
@@ -89,7 +89,6 @@ def _refusing_if_memory_runs_out() -> Iterator[None]:
         ) from error
 
 
-@_refusing_if_memory_runs_out()
 def choose(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> State:
     """`grow` lets the basis grow, and `auto` chooses the noise. Otherwise the noise is of the kinds in `noise`."""
     fitter = dataclasses.replace(fitter, will_choose_noise=auto)

@@ -4,20 +4,18 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-
 from jfmm.analysis.checks import ModelWarning
-from jfmm.analysis.choosing import Fitter, choose
-from jfmm.analysis.families import COUNTS
+from jfmm.analysis.choosing import Fitter, choose, refusing_if_memory_runs_out
+from jfmm.analysis.numerics import own_numerics
 from jfmm.analysis.progress import progress
-from jfmm.analysis.reports.summary import failures, outcome, unfitted_noise
+from jfmm.analysis.reports.problems import failures, outcome, unfitted_noise
 from jfmm.analysis.result import Fit
 from jfmm.analysis.state import require_in_domain
 from jfmm.arrays import checked_options
 from jfmm.backend import warn
 from jfmm.design import BSpline, checked_domain, curve_counts, default_bases
 from jfmm.estimation import Status
-from jfmm.model import Covariance
+from jfmm.model import FAMILIES, Covariance
 from jfmm.reading import Roles, Terms, frames, from_r, learn
 
 
@@ -99,34 +97,34 @@ def fit(
         "max_steps": max_steps,
         "noise": "auto" if is_auto else list(kinds),
     }
-    if trials is not None and family != "binomial":
+    if trials is not None and not FAMILIES[family].takes_trials:
         raise ValueError(f'trials= is for family="binomial", not "{family}". For an exposure, pass its log as offset=.')
-    if weights is not None and family in COUNTS:
+    if weights is not None and FAMILIES[family].is_count:
         raise ValueError(f'family="{family}" takes no weights. Pass totals as trials=, or log exposures as offset=.')
 
-    columns = frames.column_names(data)
-    roles = Roles.of(columns, time, subject, nested, crossed, family)
-    roles = roles._replace(weights=weights, offset=offset, trials=trials)
-    random_formulas = roles.random_formulas(random)
-    from_r.refuse_spellings([formula, *random_formulas, constant], data, roles, time, scope)
-    terms = Terms(formula, random_formulas, constant, columns, scope)
-    schema, rows = learn(terms, data, roles, time, missing)
+    with own_numerics():
+        columns = frames.column_names(data)
+        roles = Roles.of(columns, time, subject, nested, crossed, family)
+        roles = roles._replace(weights=weights, offset=offset, trials=trials)
+        random_formulas = roles.random_formulas(random)
+        from_r.refuse_spellings([formula, *random_formulas, constant], data, roles, time, scope)
+        terms = Terms(formula, random_formulas, constant, columns, scope)
+        schema, rows = learn(terms, data, roles, time, missing)
 
-    ends = None
-    if domain is not None:
-        ends = checked_domain(schema.time.encode_argument(domain))
-        require_in_domain(rows.time, ends, periodic, schema.time)
-    counts = curve_counts(rows.labels)
+        ends = None
+        if domain is not None:
+            ends = checked_domain(schema.time.encode_argument(domain))
+            require_in_domain(rows.time, ends, periodic, schema.time)
+        counts = curve_counts(rows.labels)
 
-    def bases(size: int | None) -> tuple[BSpline, BSpline]:
-        return default_bases(rows.time, counts, size or fixed_size, random_size, ends, periodic)
+        def bases(size: int | None) -> tuple[BSpline, BSpline]:
+            return default_bases(rows.time, counts, size or fixed_size, random_size, ends, periodic)
 
-    estimates_all = method == "reml" and eta is None and not isinstance(covariance, Covariance)
-    chooses_noise = is_auto and estimates_all and family == "gaussian"
-    # A given λ decides how much detail the curves have, so a larger basis would not add any.
-    chooses_size = fixed_size is None and lam is None
-    with jax.enable_x64(True):
-        with progress("Fitting") as stage:
+        estimates_all = method == "reml" and eta is None and not isinstance(covariance, Covariance)
+        chooses_noise = is_auto and estimates_all and FAMILIES[family].is_gaussian
+        # A given λ decides how much detail the curves have, so a larger basis would not add any.
+        chooses_size = fixed_size is None and lam is None
+        with progress("Fitting") as stage, refusing_if_memory_runs_out():
             fitter = Fitter(schema, rows, options, bases, stage)
             state = choose(fitter, chooses_size, chooses_noise, kinds)
             stage("checks")
@@ -134,8 +132,8 @@ def fit(
             problems = failures(result.checks()) if result.converged else []
         if int(state.solution.status) >= Status.NOISE_FLOOR:
             warn(outcome(state))
-    for problem in unfitted_noise(state):
-        warn(problem)
+        for problem in unfitted_noise(state):
+            warn(problem)
     for problem in problems:
         warn(problem, ModelWarning)
     return result

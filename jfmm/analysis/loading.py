@@ -4,9 +4,8 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-import jax
-
-from jfmm.analysis.reports.summary import outcome
+from jfmm.analysis.numerics import own_numerics
+from jfmm.analysis.reports.problems import outcome
 from jfmm.analysis.result import Fit
 from jfmm.analysis.state import State, design_of
 from jfmm.analysis.storage import consistency, estimates, saved_fit
@@ -14,26 +13,26 @@ from jfmm.archive import DamagedFile
 from jfmm.backend import warn
 
 
+@own_numerics()
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a file that `Fit.save` wrote. No code in the file is run."""
-    with jax.enable_x64(True):
-        with saved_fit.open_file(path) as archive, _refusing(path):
-            saved = saved_fit.restore(archive)
-            design = design_of(saved.schema, saved.rows, saved.bases)
-            record = estimates.read(archive, design, saved.schema.roles.family)
-            saved_fit.require_listed_entries(archive)
-            state = State(saved.schema, saved.rows, design, record, saved.options, saved.falls)
-            loaded = Fit(state)
-            belong = consistency.has_its_deviance(state, saved.deviance) and consistency.has_its_curves(state)
-        if not belong:
-            raise ValueError(f"{path} is damaged: its estimates do not belong to its data.")
-        if saved.faults:
-            warn(
-                f"{path} was fitted by an earlier jfmm, in which its formula meant something else than it says. "
-                f"It predicts as it did, and should be fitted again. {' '.join(saved.faults)}"
-            )
-        if not loaded.converged:
-            warn(outcome(state))
+    with saved_fit.open_file(path) as archive, _refusing(path):
+        saved = saved_fit.restore(archive)
+        design = design_of(saved.schema, saved.rows, saved.bases)
+        record = estimates.read(archive, design, saved.schema.roles.family)
+        saved_fit.require_listed_entries(archive)
+        state = State(saved.schema, saved.rows, design, record, saved.options, saved.falls)
+        loaded = Fit(state)
+        belong = consistency.has_its_deviance(state, saved.deviance) and consistency.has_its_curves(state)
+    if not belong:
+        raise ValueError(f"{path} is damaged: its estimates do not belong to its data.")
+    if saved.faults:
+        warn(
+            f"{path} was fitted by an earlier jfmm, in which its formula meant something else than it says. "
+            f"It predicts as it did, and should be fitted again. {' '.join(saved.faults)}"
+        )
+    if not loaded.converged:
+        warn(outcome(state))
     return loaded
 
 

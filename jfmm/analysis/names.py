@@ -1,6 +1,5 @@
-"""The user's own names: how a term that they type is found, and how a name is printed."""
+"""The user's own names: how a term that they type is found."""
 
-import re
 from collections.abc import Collection, Mapping
 from typing import Any, TypeVar
 
@@ -8,14 +7,6 @@ from jfmm.reading import Schema, Terms, frames
 from jfmm.reading.syntax import Factor
 
 Found = TypeVar("Found")
-
-# Control codes, line breaks, the marks that reverse the text's direction, and lone surrogates.
-UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
-def printable(text: Any) -> str:
-    """The text on one line, with Python's escapes for whatever a terminal would obey."""
-    return UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 
 def columns_of_term(schema: Schema, name: str) -> list[int]:

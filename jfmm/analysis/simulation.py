@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jfmm.analysis.families import COUNTS
 from jfmm.analysis.state import State
 from jfmm.arrays import correlated_noise
+from jfmm.model import Linked
 
 
 def fixed_part(state: State) -> np.ndarray:
@@ -23,19 +23,19 @@ def responses(state: State, link: np.ndarray, rng: np.random.Generator, count: i
         for loading in _loadings(state, level):
             drawn += rng.normal(size=(count, units))[:, unit] * loading
     drawn += link + state.rows.offsets
-    if state.family not in COUNTS:
+    family = state.family
+    if not isinstance(family, Linked):
         return drawn
-    counts = COUNTS[state.family].draw(rng, state.link.mean(drawn), state.rows.totals, state.shape)
-    return counts.astype(float)
+    return family.draw(rng, family.link.mean(drawn), state.rows.totals).astype(float)
 
 
 def _noise(state: State, rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
-    if state.family == "gaussian":
+    family = state.family
+    if isinstance(family, Linked):
+        return np.zeros(size)
+    if family.is_gaussian:
         return np.array(correlated_noise(state.design, state.solution, rng.normal(size=size)))
-    if state.family == "student":
-        scale = np.sqrt(state.solution.parameters.noise_variance / state.rows.weights)
-        return rng.standard_t(state.shape, size) * scale
-    return np.zeros(size)
+    return family.draw(rng, np.zeros(size), state.rows.weights)
 
 
 def _loadings(state: State, level: int) -> Iterator[np.ndarray]:

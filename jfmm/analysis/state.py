@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Curves, Points
-from jfmm.analysis.families import COUNTS, IDENTITY, Link
 from jfmm.arrays import Given, Solution, from_record, noise_variances, reml_on_host, row_fit
-from jfmm.backend import inner
+from jfmm.backend import inner, outer, using_numpy
 from jfmm.design import ROUNDING, BSpline, Design, Grouping
 from jfmm.estimation import Revision, revision_of
-from jfmm.model import noise_kinds
+from jfmm.model import FAMILIES, Family, Link, Linked, noise_kinds
 from jfmm.reading import Rows, Schema, columns_of, frames
 
 DEFAULT_TIMES = 101  # across the domain
@@ -35,7 +34,8 @@ class State:
     def solution(self) -> Solution:
         """Built from the record, so that a loaded fit predicts identically."""
         rows = self.rows
-        return from_record(self.design, rows.y, self.record, self.family, rows.offset, rows.trials)
+        family = self.schema.roles.family
+        return from_record(self.design, rows.y, self.record, family, rows.offset, rows.trials)
 
     def with_falls(self, falls: Mapping[str, float]) -> "State":
         """The same fit, with all that it has cached."""
@@ -48,18 +48,20 @@ class State:
         return revision_of(self.record)
 
     @property
-    def family(self) -> str:
-        return self.schema.roles.family
+    def family(self) -> Family:
+        """With its fitted parameters."""
+        kind = FAMILIES[self.schema.roles.family]
+        with using_numpy():
+            return kind.from_reported(self.record["noise_variance"], self.record.get("shape"))
 
     @property
     def link(self) -> Link:
-        return COUNTS[self.family].link if self.family in COUNTS else IDENTITY
+        return FAMILIES[self.schema.roles.family].link
 
     @property
-    def shape(self) -> Any:
-        """The negative binomial's, or Student's degrees of freedom."""
-        shape = self.solution.parameters.shape
-        return None if shape is None else float(shape)
+    def given(self) -> Given:
+        """What a call at this fit's parameters needs in order to agree with it."""
+        return Given(self.family.name, self.revision)
 
     @property
     def noise_model(self) -> tuple[str, ...]:
@@ -107,38 +109,44 @@ class State:
 
     def noise_variances(self, time: np.ndarray) -> np.ndarray:
         """In a row of weight 1."""
-        if self.family in COUNTS:
-            raise ValueError(
-                f'family="{self.family}" has no noise of its own: a count\'s variance follows its mean.',
-            )
-        variances = np.asarray(noise_variances(self.design, self.solution.parameters, time))
-        return variances * self.shape / (self.shape - 2) if self.family == "student" else variances
+        family = self.family
+        if isinstance(family, Linked):
+            raise ValueError(f'family="{family.name}" has no noise of its own: its variance follows its mean.')
+        if family.is_gaussian:
+            return np.asarray(noise_variances(self.design, self.solution.parameters, time))
+        with using_numpy():
+            return np.full(np.shape(time), family.noise_variance())
 
     @functools.cached_property
     def noise_sd(self) -> float:
-        if self.family in COUNTS:
-            variances = COUNTS[self.family].variance(
-                self.fitted_values,
-                self.rows.totals,
-                self.shape,
-            )
+        family = self.family
+        if isinstance(family, Linked):
+            variances = family.variance(self.fitted_values, self.rows.totals)
         else:
             time = self.rows.time if "varying" in self.noise_model else self.rows.time[:1]
             variances = self.noise_variances(time)
         return float(np.sqrt(variances.mean()))
 
-    def level_variances(self, time: np.ndarray, z: np.ndarray, omega: Any = None) -> np.ndarray:
-        """The variance of each level's curves, `[rows, levels]`, or its derivative if `omega` is Ω's."""
-        if omega is None:
-            omega = self.solution.parameters.omega
+    def level_variances(self, time: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The variance of each level's curves, `[rows, levels]`."""
+        of_curves = self._curve_variances(time, self.solution.parameters.omega) * self._squared_z(z)
+        levels = range(len(self.grouping.z))
+        return np.column_stack([of_curves[:, self.grouping.curves(level)].sum(axis=1) for level in levels])
+
+    def variance_slopes(self, time: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Of all the levels' variance together, in each direction of σ: `[rows, directions]`."""
+        of_curves = self._curve_variances(time, self.record["omega_slopes"])
+        return np.einsum("rdc,rc->rd", of_curves, self._squared_z(z))
+
+    def _curve_variances(self, time: np.ndarray, omega: Any) -> np.ndarray:
+        """b(t)'Ω b(t), with the rows first and then Ω's leading axes."""
         distinct, place = np.unique(time, return_inverse=True)
-        basis = self.design.random_basis(distinct)
-        of_curves = np.sum(basis @ omega * basis, axis=-1).T[place]  # b(t)'Ω b(t), [rows, curve]
-        levels = []
-        for level, columns in enumerate(self.grouping.z):
-            terms = of_curves[:, self.grouping.curves(level)] * z[:, list(columns)] ** 2
-            levels.append(terms.sum(axis=1))
-        return np.column_stack(levels)
+        basis = np.asarray(self.design.random_basis(distinct))
+        return np.tensordot(outer(basis), omega, ((1, 2), (-2, -1)))[place]
+
+    def _squared_z(self, z: np.ndarray) -> np.ndarray:
+        """A column for each random curve."""
+        return z[:, [column for columns in self.grouping.z for column in columns]] ** 2
 
     @property
     def response_name(self) -> str:
@@ -146,8 +154,8 @@ class State:
 
     def deviance(self) -> float:
         rows = self.rows
-        given = Given(self.family, self.revision)
-        return float(reml_on_host(self.design, rows.y, self.solution.parameters, given, rows.offset, rows.trials))
+        parameters = self.solution.parameters
+        return float(reml_on_host(self.design, rows.y, parameters, self.given, rows.offset, rows.trials))
 
     def times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
         """Times as numbers, and in the data's units. The default is 101 across the domain."""

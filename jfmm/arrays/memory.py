@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from jfmm.backend import require_memory
 from jfmm.design import Layout
+from jfmm.model import FAMILIES
 
 # Work on the rows also keeps some small matrices for each curve.
 PER_CURVE = 700
@@ -49,10 +50,10 @@ def require_room_to_check(layout: Layout, noise: Sequence[str], family: str) -> 
 def floats_to_solve(layout: Layout, noise: Sequence[str], family: str) -> float:
     """For one response."""
     # The search runs on a pool if there is one, and the curves are then found in one pass over all the rows.
-    is_pooled = family == "gaussian" and layout.pools[bool(noise)] is not None
+    is_pooled = FAMILIES[family].is_gaussian and layout.pools[bool(noise)] is not None
     blocks, block_rows, r = layout.model.blocks.U.shape
     slots, width = _row_sizes(layout)
-    if not noise and family == "gaussian":
+    if not noise and FAMILIES[family].is_gaussian:
         of_rows = COPIES_OF_BLOCKS * blocks * block_rows * width
     elif is_pooled:
         of_rows = COPIES_TO_CHECK_REWEIGHED * slots * width + COPIES_OF_BLOCKS * blocks * block_rows * width
@@ -68,7 +69,7 @@ def floats_to_solve(layout: Layout, noise: Sequence[str], family: str) -> float:
 def floats_to_check(layout: Layout, noise: Sequence[str], family: str) -> float:
     slots, width = _row_sizes(layout)
     copies = COPIES_TO_CHECK
-    if noise or family != "gaussian":
+    if noise or not FAMILIES[family].is_gaussian:
         copies += COPIES_TO_CHECK_REWEIGHED
     return slots * (copies * width + PER_ROW_TO_CHECK) + PER_CURVE * len(layout.model.blocks.U)
 

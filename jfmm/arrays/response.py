@@ -6,9 +6,7 @@ import numpy as np
 
 from jfmm.backend import Array, as_floats, engine_for, is_traced, xp
 from jfmm.design import Detrended, Layout
-from jfmm.model import FAMILIES, Family
-
-COUNT_ROUNDING = 1e-9  # relative. A count that was rebuilt from a proportion is off by far less.
+from jfmm.model import FAMILIES, Family, whole
 
 
 def checked_response(
@@ -23,9 +21,8 @@ def checked_response(
         raise ValueError(f'weights are not supported with family="{family}". Use trials= or offset= for the exposure.')
     offset = _per_row(offset, "offset", y)
     trials = _per_row(trials, "trials", y)
-    if kind.is_count:
-        y = _made_whole(y)
-        trials = None if trials is None else _checked_trials(trials)
+    y = kind.rounded(y)
+    trials = None if trials is None else _checked_trials(trials)
     if y.shape[-1:] == (layout.n_rows,):
         y = _without_faults(kind, y, trials)
     if kind.is_count and trials is None:
@@ -45,16 +42,8 @@ def _per_row(values: Any, name: str, y: Array) -> Array | None:
     return values
 
 
-def _made_whole(values: Array) -> Array:
-    """Values within rounding of a whole number, as that number. Their derivative stays."""
-    with engine_for(values):
-        nearest = xp.round(values)
-        is_whole = xp.abs(values - nearest) <= COUNT_ROUNDING * xp.maximum(xp.abs(nearest), 1.0)
-        return xp.where(is_whole & (values != nearest), nearest, values)
-
-
 def _checked_trials(trials: Array) -> Array:
-    trials = _made_whole(trials)
+    trials = whole(trials)
     if not is_traced(trials) and np.any((trials < 1) | (trials % 1 > 0)):
         raise ValueError("trials must be whole numbers of at least 1. Remove rows with none.")
     return trials

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -11,6 +12,13 @@ from pathlib import Path
 GROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 NEGLIGIBLE_BYTES = 1e7  # asking the system about less would slow a small fit
+# Control codes, line breaks, the marks that reverse the text's direction, and lone surrogates.
+UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: object) -> str:
+    """The text on one line, with Python's escapes for whatever a terminal would obey."""
+    return UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(text))
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -21,7 +29,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def _words(path: Path) -> list[str]:

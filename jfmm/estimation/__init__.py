@@ -3,8 +3,9 @@
 from jfmm.estimation.chart import NOISE_FLOOR
 from jfmm.estimation.implicit import implicit
 from jfmm.estimation.optimize import Evaluation, Outcome, Search, find_root, minimize
-from jfmm.estimation.problem import Problem, Start
+from jfmm.estimation.problem import CANCELLATION, Problem, Start
 from jfmm.estimation.reml import (
+    ROUGHEST,
     SEPARATED_VARIANCE,
     Estimate,
     by_reml,

@@ -6,11 +6,14 @@ from jfmm.model.families import (
     IDENTITY,
     LOG,
     LOGIT,
+    WIDE_LINK,
     Continuous,
     Counts,
     Family,
     Link,
+    Linked,
     normal_nodes,
+    whole,
 )
 from jfmm.model.gaussian import (
     AVERAGE,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jfmm.backend import warn
+from jfmm.model import FAMILIES
 from jfmm.reading import columns, frames, mistakes, syntax
 from jfmm.reading.coding import Rules
 from jfmm.reading.formula import Terms
@@ -33,7 +34,7 @@ def learn(terms: Terms, data: Any, roles: Roles, time: Any, missing: str) -> tup
     for role in NEUTRAL:
         given = getattr(roles, role)
         if given is not None or role == "weights":
-            require_unambiguous(role, given, roles.free(present, time))
+            require_unambiguous(role, given, data, roles.free(present, time))
             values[role] = read_values(data, len(frame), role, given, "data")
             label = given if isinstance(given, str) else f"({role})"
             absent[label] = np.isnan(values[role]) | absent.get(label, False)
@@ -118,12 +119,12 @@ def _response(series: pd.Series, name: str, roles: Roles) -> Covariate:
     if is_number and not columns.is_categorical(series):
         return Covariate(None, True)
     levels = columns.levels_of(series)
-    is_binomial = roles.family == "binomial"
-    if len(levels) == 2 and is_binomial and roles.trials is None and set(levels) != {0, 1}:
+    has_successes = FAMILIES[roles.family].takes_trials
+    if len(levels) == 2 and has_successes and roles.trials is None and set(levels) != {0, 1}:
         return Covariate(levels, False, is_outcome=True)
     if is_number:
         return Covariate(None, True)
-    if len(levels) == 2 or (is_binomial and not columns.numbers_held_as_text(levels)):
+    if len(levels) == 2 or (has_successes and not columns.numbers_held_as_text(levels)):
         raise ValueError(
             f'The response {name!r} must be numeric, or have two labels with family="binomial" and '
             f"no trials=. It has {len(levels)}: {levels[:EXAMPLES]}."

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jfmm.model import FAMILIES, whole
 from jfmm.reading import frames
 from jfmm.reading.columns import LONG_TABLE, as_numbers, as_series
 
 NEUTRAL = {"weights": 1.0, "offset": 0.0, "trials": 1.0}
 ARRAY = ()  # stands for values that were given row by row: no column has this name
-# A count that was rebuilt from a proportion is off by this much of itself, even in single precision.
-ROUNDING = 4 * float(np.finfo(np.float32).eps)
-MAX_ROUNDING = 1e-3  # however large the count, so that a true fraction is never rounded
 
 
 class TimesError(ValueError, TypeError):
@@ -145,12 +143,12 @@ def source(given: Any) -> Any:
     return ARRAY if pd.api.types.is_list_like(given) else float(given)
 
 
-def require_unambiguous(role: str, given: Any, columns: Collection[Any]) -> None:
+def require_unambiguous(role: str, given: Any, data: Any, columns: Collection[Any]) -> None:
     """A number is one value for every row. If one of `columns` has it for a name, it may be either."""
     if not isinstance(given, numbers.Real):
         return
     for name in columns:
-        if not (isinstance(name, numbers.Real) and name == given):
+        if not (isinstance(name, numbers.Real) and name == given and _could_serve(role, data, name)):
             continue
         if isinstance(given, numbers.Integral) or not isinstance(name, numbers.Integral):
             constant = float(given) if isinstance(name, numbers.Integral) else f"np.full(rows, {given})"
@@ -160,11 +158,14 @@ def require_unambiguous(role: str, given: Any, columns: Collection[Any]) -> None
             )
 
 
-def whole(values: np.ndarray) -> np.ndarray:
-    """The values, with those that miss a whole number only by rounding set to it."""
-    nearest = np.round(values) + 0.0  # which makes -0.0 zero
-    tolerance = np.clip(ROUNDING * np.abs(nearest), ROUNDING, MAX_ROUNDING)
-    return np.where(np.abs(values - nearest) <= tolerance, nearest, values)
+def _could_serve(role: str, data: Any, name: Any) -> bool:
+    """Whether a user could mean this column, and get something else than by its name as a number."""
+    column = frames.select(data, [name])[name].dropna()
+    values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
+    is_fit = np.isfinite(values)
+    if role == "trials":
+        is_fit[is_fit] = whole(values[is_fit]) % 1 == 0
+    return bool(2 * is_fit.sum() > len(values) and np.any(values != name))
 
 
 def read_values(data: Any, rows: int, role: str, given: Any, what: str) -> np.ndarray:
@@ -207,27 +208,13 @@ def checked_response(
     family: str, name: str, y: np.ndarray, trials: np.ndarray | None, complete: np.ndarray
 ) -> np.ndarray:
     """A response that the family can give. Any other is refused, with its row in the user's table."""
-    if family in ("gaussian", "student"):
-        return y
-    y = whole(y)
-
-    def refuse(wrong: np.ndarray, problem: str, advice: str) -> None:
-        if wrong.any():
-            first = wrong.argmax()
+    kind = FAMILIES[family]
+    y = kind.rounded(y)
+    for rows, problem, advice in kind.faults(y, trials):
+        if rows.any():
+            first = rows.argmax()
             raise ValueError(
-                f'family="{family}" needs counts, but {name!r} is {y[first]:.15g} in row '
+                f'family="{family}" needs {kind.values}, but {name!r} is {y[first]:.15g} in row '
                 f"{np.flatnonzero(complete)[first]}, which is {problem}. {advice}"
             )
-
-    refuse(y < 0, "negative", 'Correct it, or use family="gaussian".')
-    advice = (
-        "Pass the counts themselves, and their totals as trials= or log exposures as offset=. "
-        "If they were rebuilt from proportions, round them."
-    )
-    refuse(y % 1 > 0, "fractional", advice)
-    if family == "binomial" and trials is None:
-        advice = "Code it as 0 and 1, or pass each row's total as trials=."
-        refuse(y > 1, "more successes than trials", advice)
-    elif family == "binomial":
-        refuse(y > trials, "more successes than trials", "Correct one of them.")
     return y

@@ -42,6 +42,7 @@ RECIPES = {
     ),
     "binary": Recipe(60, (25, 25), SLOW, on_grid=True, family="binomial", shift=-0.5),
     "few": Recipe(200, (4, 8), of_functions(lambda t: [1.5**0.5, t - 0.5]), family="binomial", shift=-1.0),
+    "spread": Recipe(400, (4, 4), of_functions(lambda t: [2.0]), on_grid=True, family="binomial", shift=2.0),
     "counts": Recipe(50, (5, 12), gaussian(0.3, 0.3), family="poisson", shift=0.5),
     "overdispersed": Recipe(50, (5, 12), gaussian(0.3, 0.3), family="negative_binomial", shift=1.5, shape=3.0),
 }
@@ -82,7 +83,7 @@ def scenario(name: str, *, seed: int = 0) -> Scenario:
     | White noise | "sparse", "dense", "linear", "bump", "tiny"; the harder "rough", "heavy", "five" |
     | Other noise | "serial", "funnel" |
     | Levels | "trials", "visits", "words" |
-    | Families | "binary", "few", "counts", "overdispersed" |
+    | Families | "binary", "few", "spread", "counts", "overdispersed" |
     """
     if name not in RECIPES:
         raise ValueError(f"There is no scenario {name!r}. The built-in ones are {', '.join(RECIPES)}.")

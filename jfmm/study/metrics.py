@@ -64,7 +64,9 @@ def score(
     scenario: Scenario, groups: Groups, estimator: Estimator, y: Array, truth: Array, revision: Revision = CURRENT
 ) -> Float[Array, "group 8"]:
     """1, the `MEANS`, and σ̂². A failed replicate scores all zeros, so it adds to no total."""
-    options = solve_options(estimator)._replace(revision=revision)
+    options = solve_options(estimator)
+    search = options.search._replace(differentiable=False, hasty=True)  # a study is traced, but never differentiated
+    options = options._replace(search=search, revision=revision)
     solution = solve_on_host(
         scenario.design, y, options, estimator.lam, estimator.eta, offset=scenario.offset, trials=scenario.trials
     )
@@ -74,7 +76,7 @@ def score(
     error = jnp.abs(found.estimate - truth)
     one = jnp.ones_like(truth)
     noise = solution.parameters.noise_variance
-    if options.family in FAMILIES and FAMILIES[options.family].is_count:
+    if FAMILIES[options.family].is_count:
         noise = jnp.full_like(noise, jnp.nan)  # counts have none
     relative = error / jnp.where(truth == 0, jnp.nan, jnp.abs(truth))
     columns = [one, error <= half, 2 * half, error**2, found.mse, relative, jnp.sqrt(noise) * one, noise * one]

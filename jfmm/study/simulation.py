@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float, Int
 
 from jfmm.backend import Array, outer
+from jfmm.model import FAMILIES
 from jfmm.study.recipes import Kernel, Points, Recipe, joined, stationary
 
 LARGEST_ORACLE = 3000  # rows and targets that depend on each other: the oracle inverts their covariance
@@ -33,8 +34,9 @@ def sampler(rows: Points, targets: Points, recipe: Recipe) -> Partial:
     levels = _levels(both, recipe)
     # Several curves of a subject repeat its times. One level keeps repeats apart, since the draws depend on it.
     processes = [_process(unit, both.time, both.z, kernel, merge=len(levels) > 1) for unit, kernel in levels]
-    if recipe.family != "gaussian":
-        respond = Partial(COUNTS[recipe.family], np.ones(len(rows.time)), recipe.shape)
+    family = FAMILIES[recipe.family]
+    if not family.is_gaussian:
+        respond = Partial(_binary if family.takes_trials else _count, np.ones(len(rows.time)), recipe.shape)
         return Partial(_draw, processes, both.mean, respond)
     sd = _noise_sd(rows.time, recipe)
     serial = None
@@ -80,15 +82,12 @@ def _count(ones: Array, shape: Array | None, key: Array, link: Array) -> Array:
     return ones * jax.random.poisson(for_count, frailty * jnp.exp(link[: len(ones)]))
 
 
-COUNTS = {"binomial": _binary, "poisson": _count, "negative_binomial": _count}
-
-
 def oracle_mse(rows: Points, targets: Points, recipe: Recipe) -> Float[Array, " target"] | None:
     """The MSE of the best linear predictor that knows the mean and the covariance. Counts have none."""
     both = joined(rows, targets)
     n = len(rows.time)
     block = 0 * both.subject if recipe.item_kernel else both.subject
-    if recipe.family != "gaussian" or np.bincount(block).max() > LARGEST_ORACLE:
+    if not FAMILIES[recipe.family].is_gaussian or np.bincount(block).max() > LARGEST_ORACLE:
         return None
     seen = np.bincount(block[:n]).max()
     places = np.r_[_places(block[:n]), seen + _places(block[n:])]  # in each block, the rows and then the targets

@@ -4,6 +4,7 @@ import functools
 import warnings
 
 import numpy as np
+import oracle
 import pandas as pd
 import pytest
 from cases import counts, fit, visits
@@ -13,10 +14,11 @@ from scipy import special, stats
 
 from jfmm.analysis import simulation
 from jfmm.analysis.curves import Estimates
-from jfmm.analysis.families import COUNTS
 from jfmm.analysis.predicting import observations
+from jfmm.model import FAMILIES
 
 INVERSE = {"binomial": special.expit, "poisson": np.exp, "negative_binomial": np.exp, "student": lambda link: link}
+COUNTS = ["binomial", "poisson", "negative_binomial"]
 NORMAL = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
 
 
@@ -77,14 +79,16 @@ def test_an_observation_has_the_predictive_distribution(family):
 def test_extreme_counts(family):
     link, sd, n = np.array([[-9, 0.5, 1], [0, 1.0, 1], [7, 0.3, 4000], [0.2, 0.8, 900], [12, 0.01, 3], [1, 0, 9]]).T
     n = n if family == "binomial" else np.ones(6)
-    found = observations.of_counts(COUNTS[family], 40.0, Estimates(link, sd**2, None, None), n, 0.9)
+    found = observations.of_linked(
+        FAMILIES[family].from_reported(1.0, 40.0), Estimates(link, sd**2, None, None), n, 0.9
+    )
     assert_predictive(found, distribution(family, link + sd * NORMAL, n, 40.0), 1)
 
 
 def test_a_mean_that_rests_on_the_far_tail_warns():
     link, sd = np.array([-37.0, 0.0]), np.array([17.0, 2.5])
     with pytest.warns(UserWarning, match="In 2 row.*sd above 2"):
-        found = observations.of_counts(COUNTS["poisson"], None, Estimates(link, sd**2, None, None), np.ones(2), 0.9)
+        found = observations.of_linked(FAMILIES["poisson"].start(), Estimates(link, sd**2, None, None), np.ones(2), 0.9)
     assert_allclose(found.estimate, np.exp(link + 2))
     below = [stats.poisson(np.exp(sd[1] * NORMAL)).cdf(found.upper[1] - step).mean() for step in (1, 0)]
     assert found.upper[0] == 0 and below[0] < 0.95 <= below[1]
@@ -97,14 +101,30 @@ def test_a_mean_that_rests_on_the_far_tail_warns():
 
 @pytest.mark.parametrize("family", COUNTS)
 def test_the_average_over_subjects(family):
-    result, new = fitted(family), pd.DataFrame({"t": [0.2, 0.5, 0.9], "x": 0.5, "exposure": 0.3})
-    typical, found = result.predict(new, kind="population", scale="link"), result.predict(new, marginal=True)
-    spread = np.sqrt(np.diag(result.covariance(new.t))) * NORMAL
-    estimate, lower, upper = (
-        INVERSE[family](typical[end].to_numpy() + spread).mean(0) for end in typical.drop(columns="se")
-    )
-    assert_allclose(found.estimate, estimate, rtol=1e-3)
-    assert np.all((found.lower < lower) & (upper < found.upper))  # the spread is estimated too
+    result = fitted(family)
+    new = pd.DataFrame({"t": [0.2, 0.5, 0.9], "x": 0.5, "exposure": 0.3})
+    state = result._state  # noqa: SLF001
+    record = state.record
+    typical = result.predict(new, kind="population", scale="link")
+    fixed = np.asarray(state.design.fixed_basis(new.t.to_numpy()))
+    random = np.asarray(state.design.random_basis(new.t.to_numpy()))
+    link_slopes = fixed @ (record["theta_slopes"][0] + 0.5 * record["theta_slopes"][1])
+
+    def average(link, sigma):
+        omega = record["omega"][0] + np.tensordot(sigma[: len(record["omega_slopes"])], record["omega_slopes"][:, 0], 1)
+        sd = np.sqrt(np.diag(random @ omega @ random.T))
+        return INVERSE[family](link + link_slopes @ sigma + sd * NORMAL).mean(axis=0)
+
+    link = typical.estimate.to_numpy()
+    V = record["sigma_covariance"]
+    zero = np.zeros(len(V))
+    found = result.predict(new, marginal=True)
+    assert_allclose(found.estimate, average(link, zero), rtol=1e-3)
+    # The link's error is a part that follows σ, and an independent rest.
+    rest = typical.se**2 - np.diag(link_slopes @ V @ link_slopes.T)
+    in_link = (average(link + 1e-4, zero) - average(link - 1e-4, zero)) / 2e-4
+    in_sigma = oracle.differences(lambda sigma: average(link, sigma), zero)
+    assert_allclose(found.se**2, in_link**2 * rest + np.diag(in_sigma @ V @ in_sigma.T), rtol=2e-3)
     assert_allclose(result.contrast(new, np.eye(3), scale="response", marginal=True).iloc[:, :2], found.iloc[:, :2])
 
 
@@ -172,8 +192,8 @@ def test_an_offset_in_any_form():
 @pytest.mark.parametrize(
     ("family", "y", "cause"),
     [
-        ("poisson", lambda d: d.y * (d.group != "c"), r"'group\[T.c\]'"),
-        ("poisson", lambda d: d.y * (d.group != "a"), r"'group\[T.b\]' with 'group\[T.c\]'"),
+        ("poisson", lambda d: d.y * (d.group != "c"), "the level 'c' of 'group'"),
+        ("poisson", lambda d: d.y * (d.group != "a"), "the level 'a' of 'group'"),
         ("binomial", lambda d: d.dose > 0, "'dose'"),
         ("binomial", lambda d: d.t > 0.5, "the time 't'"),
     ],

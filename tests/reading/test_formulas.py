@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jfmm.analysis.inference.hypotheses import columns_of_term
+from jfmm.analysis.names import columns_of_term
 from jfmm.reading.coding import Rules
 from jfmm.reading.formula import Terms
 from jfmm.reading.intake import learn

@@ -42,6 +42,13 @@ def test_a_response_that_never_changes_over_time(y, options, message):
         fit(DATA.assign(y=y, half=DATA.step // 3), **options)
 
 
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_one_row_for_each_subject_is_not_called_constant(family):
+    data = DATA.assign(id=np.arange(60), y=DATA.step % 2)
+    rows = learn(Terms("y ~ x"), data, Roles("id", family=family), "t", "drop")[1]
+    assert len(rows.y) == 60
+
+
 def test_a_few_subjects_may_keep_their_value():
     data = DATA[(DATA.step == 0) | (DATA.id < 2)].assign(y=DATA.id % 2)
     rows = learn(Terms("y ~ x"), data, Roles("id", family="binomial"), "t", "drop")[1]

@@ -29,6 +29,13 @@ def test_a_number_that_also_names_a_column(role):
     assert_array_equal(values(22), 22)  # that column is the subject
 
 
+@pytest.mark.parametrize("column", ["words", DATA.x, 30])
+def test_a_number_whose_column_cannot_be_meant(column):
+    data = NUMBERED.copy()
+    data[30] = column
+    assert_array_equal(read(data, 22, 1, trials=30)[1].trials, 30)
+
+
 def test_a_number_that_names_a_column_of_new_rows():
     schema = read(NUMBERED, 22, 1)[0]
     with pytest.raises(ValueError, match="name of a column"):

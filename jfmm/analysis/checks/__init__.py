@@ -14,8 +14,8 @@ from jfmm.analysis.checks.outliers import outliers
 from jfmm.analysis.checks.response import response
 from jfmm.analysis.checks.spread import spread
 from jfmm.analysis.checks.subjects import subjects
-from jfmm.analysis.names import printable
 from jfmm.analysis.state import State
+from jfmm.backend import printable
 
 __all__ = ["Evidence", "ModelWarning", "basis", "dependence", "largest_size", "table"]
 

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jfmm.analysis.families import COUNTS
-from jfmm.analysis.numerics import TINY
 from jfmm.analysis.state import State
 from jfmm.arrays import noise_variances
+from jfmm.model import Continuous, Linked
 
 CHANCE = 0.003  # of a false alarm from one check, so that all together stay under 2%
 CLIP = 4.0  # robust sds at which a residual is cut off, so that one outlier fails no other check
@@ -59,10 +58,9 @@ class Evidence:
         self.link = state.row_fit.link
         self.mean = state.link.mean(self.link + self.rows.offsets)  # for the binomial, of one trial
         self.residual = state.row_fit.residual
-        if self.family == "negative_binomial":
-            # Its working residual is skewed by weights that depend on the count.
-            variance = self.mean + self.mean**2 / self.parameters.shape
-            self.residual = (self.rows.y - self.mean) / np.sqrt(variance)
+        if isinstance(self.family, Linked) and self.family.has_skewed_residuals:
+            variance = self.family.variance(self.mean, self.rows.totals)
+            self.residual = (self.rows.y - self.rows.totals * self.mean) / np.sqrt(variance)
         self.leverage = state.row_fit.leverage
         self.left = np.sqrt(np.maximum(1 - self.leverage, MIN_LEFT))
         self.standardised = self.residual / self.left
@@ -84,7 +82,7 @@ class Evidence:
     def scale(self) -> float:
         """The standardised residuals' robust sd. One gross outlier makes it far less than 1."""
         found = np.quantile(np.abs(self.standardised), INNER) / special.ndtri((1 + INNER) / 2)
-        return max(float(found), 1.0 if self.family in COUNTS else FLOOR)
+        return max(float(found), 1.0 if isinstance(self.family, Linked) else FLOOR)
 
     @functools.cached_property
     def clipped(self) -> np.ndarray:
@@ -102,17 +100,11 @@ class Evidence:
     @functools.cached_property
     def information(self) -> np.ndarray:
         """The precision with which a row measures its link, as the fit takes it."""
-        mean = self.mean
-        shape = self.state.shape
-        if self.family == "binomial":
-            return np.maximum(self.rows.totals * mean * (1 - mean), FLOOR)
-        if self.family == "poisson":
-            return mean
-        if self.family in COUNTS:
-            return (self.rows.y + shape) * shape * mean / (shape + mean) ** 2
-        variance = noise_variances(self.state.design, self.parameters, self.rows.time)
-        precision = self.rows.weights / variance
-        return precision * (shape + 1) / (shape + 3) if self.family == "student" else precision
+        rows = self.rows
+        if self.family.is_gaussian:
+            return rows.weights / noise_variances(self.state.design, self.parameters, rows.time)
+        size = rows.totals if isinstance(self.family, Linked) else rows.weights
+        return self.family.information(rows.y, self.mean, size)
 
     def quantile_residuals(self, uniform: np.ndarray | float) -> np.ndarray:
         """About standard normal under the model.
@@ -120,18 +112,16 @@ class Evidence:
         `uniform` places a count within its step of the cdf.
         """
         y = self.rows.y
-        shape = self.parameters.shape
-        if self.family == "gaussian":
+        family = self.family
+        if family.is_gaussian:
             return self.standardised
-        if self.family == "student":
-            precision = self.rows.weights / self.parameters.noise_variance
-            t = (y - self.mean) * np.sqrt(precision) / self.left
-            tail = np.maximum(special.stdtr(shape, -np.abs(t)), TINY)
-            return -np.sign(t) * special.ndtri(tail)
-        cdf = COUNTS[self.family].cdf
-        at = cdf(y, self.mean, self.rows.totals, shape)
-        below = np.where(y > 0, cdf(np.maximum(y - 1, 0), self.mean, self.rows.totals, shape), 0.0)
-        chance = uniform * at + (1 - uniform) * below
+        if isinstance(family, Continuous):
+            return family.normal_score((y - self.mean) / self.left, self.rows.weights)
+        assert isinstance(family, Linked)
+        chance = family.cdf(y, self.mean, self.rows.totals)
+        if family.is_discrete:
+            below = np.where(y > 0, family.cdf(np.maximum(y - 1, 0), self.mean, self.rows.totals), 0.0)
+            chance = uniform * chance + (1 - uniform) * below
         return special.ndtri(np.clip(chance, MIN_TAIL, 1 - MIN_TAIL)) / self.left
 
     def when(self, time: float) -> str:

@@ -99,7 +99,7 @@ def _by_ties(evidence: Evidence, moment: np.ndarray) -> Iterator[Split]:
     residual = evidence.clipped[evidence.order]
     place = np.arange(len(moment)) - (np.cumsum(sizes) - sizes)[moment]
     yield Split(place, residual)  # a file sorted by time, and then by trial
-    if evidence.family in ("gaussian", "student"):  # the ranks of counts depend on their mean
+    if not evidence.family.is_count:  # the ranks of counts depend on their mean
         # In shuffled rows, the curves keep their ranks and distances from one time to the next.
         centred = _centred(residual, moment)
         ranked = centred[np.lexsort((centred, moment))]

@@ -7,7 +7,6 @@ from jfmm.analysis.checks.basis import basis
 from jfmm.analysis.checks.evidence import CHANCE, Evidence, Verdict, limit
 from jfmm.analysis.checks.levels import levels
 from jfmm.analysis.checks.response import response
-from jfmm.analysis.families import COUNTS
 
 # What files hold in place of a missing value: 99, 98, 97, 88, 77, 99.9 and 99.99, with more digits
 # or a sign.
@@ -39,7 +38,7 @@ def outliers(evidence: Evidence) -> Verdict:
     if strays:
         advice = "Correct those rows, or if the value is a code for missing, set it to NaN. Then fit again."
         return Verdict(False, " ".join(strays), advice)
-    if evidence.family == "student":
+    if evidence.family.allows_outliers:
         return Verdict(
             True,
             "No value is far from all others, and the family allows for large residuals.",
@@ -67,7 +66,7 @@ def outliers(evidence: Evidence) -> Verdict:
 def _sizes(evidence: Evidence) -> tuple[np.ndarray, float]:
     """Each leave-one-out residual's size in robust sds, and the bound past which one is extreme."""
     size = np.abs(evidence.standardised) / evidence.scale
-    if evidence.family in COUNTS:
+    if evidence.family.is_count:
         bound = limit(2 * len(size))
         if size.max() > bound:  # a small count is skewed, so ask its own distribution
             size = np.minimum(size, np.abs(evidence.quantile_residuals(0.5)) / evidence.scale)
@@ -81,7 +80,7 @@ def _sizes(evidence: Evidence) -> tuple[np.ndarray, float]:
 
 def _advice(evidence: Evidence) -> str:
     advice = "Correct or remove those rows."
-    family = {"gaussian": "student", "poisson": "negative_binomial"}.get(evidence.family)
+    family = evidence.family.heavier_tailed
     if family:
         advice += f' If they are real, pass family="{family}".'
     for check in (levels, response, basis):
@@ -118,7 +117,7 @@ def _numeric_columns(evidence: Evidence) -> dict[str, tuple[np.ndarray, float]]:
     schema = evidence.state.schema
     # A transform, or a family for counts, may be there to tame far values.
     plain = schema.names("x")
-    if evidence.family == "gaussian":
+    if evidence.family.is_gaussian:
         plain = plain + schema.names("y")
     columns = {
         name: (schema.table[name].to_numpy(), FAR_VALUE if name in plain else np.inf)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jfmm.analysis.checks.evidence import CLIP, FLOOR, Evidence, Verdict, limit
-from jfmm.analysis.families import COUNTS
+from jfmm.model import Linked
 
 # Their share at which a normal curve would put a visible part of the counts below zero.
 ZEROS = 0.05
@@ -14,8 +14,8 @@ FOR_COUNTS = 'family="poisson" or "negative_binomial", or for counts out of a to
 
 
 def response(evidence: Evidence) -> Verdict:
-    if evidence.family in COUNTS:
-        return _dispersion(evidence)
+    if isinstance(evidence.family, Linked):
+        return _dispersion(evidence, evidence.family)
     y = evidence.rows.y
     name = evidence.state.response_name
     low = y.min()
@@ -54,20 +54,14 @@ def _growth(evidence: Evidence) -> Verdict:
     return Verdict(False, finding, f"{advice}.")
 
 
-def _dispersion(evidence: Evidence) -> Verdict:
+def _dispersion(evidence: Evidence, family: Linked) -> Verdict:
     """Counts that vary more than their family allows."""
-    is_binary = evidence.family == "binomial" and np.max(evidence.rows.totals) == 1
-    if is_binary or evidence.family == "negative_binomial":
+    advice = family.overdispersion_advice(evidence.rows.totals)
+    if advice is None:
         return Verdict(True, "The family leaves no room for overdispersion.")
     excess = np.minimum(evidence.standardised**2, CLIP**2) - 1
     ratio = 1 + excess.mean()
     finding = f"{evidence.state.response_name!r} varies {ratio:.2g} times as much as the family allows"
     if ratio < DISPERSION or excess.sum() < limit() * np.linalg.norm(excess):
         return Verdict(True, f"{finding}.")
-    advice = 'Pass family="negative_binomial".'
-    if evidence.family == "binomial":
-        advice = (
-            'For rare successes, pass family="negative_binomial" with the log of the trials as offset=. Otherwise '
-            'fit log((successes + 0.5) / (failures + 0.5)) with family="gaussian".'
-        )
     return Verdict(False, f"{finding}: it is overdispersed.", advice)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Curves, Estimates, Points
-from jfmm.analysis.families import IDENTITY
 from jfmm.analysis.predicting import bands
 from jfmm.analysis.predicting.new_rows import Visits, locate, read, read_history
 from jfmm.analysis.predicting.profiles import Profiles, covariates
 from jfmm.analysis.predicting.query import Query
 from jfmm.analysis.predicting.response_scale import Scale
 from jfmm.analysis.state import State
+from jfmm.model import IDENTITY
 from jfmm.prediction import two_sided
 from jfmm.reading import Rows, columns_of, frames
 
@@ -204,7 +204,8 @@ def _rows_of_unit(state: State, condition: Condition, labels: tuple[Any, ...]) -
         names = columns_of(level)
         if not set(names) <= set(condition) or set(names) <= set(schema.covariates):
             continue
-        label = tuple(condition[name] for name in names) if isinstance(level, list) else condition[level]
+        own_labels = [frames.as_series([condition[name]], name).tolist()[0] for name in names]
+        label = tuple(own_labels) if isinstance(level, list) else own_labels[0]
         within = np.array([each == label for each in found])
         if own is not None:
             within &= own

@@ -9,7 +9,6 @@ from scipy.special import chdtrc
 from jfmm.analysis import simulation
 from jfmm.analysis.curves import Points
 from jfmm.analysis.inference.effects import Effect, effect_of
-from jfmm.analysis.names import columns_of_term as columns_of_term
 from jfmm.analysis.numerics import TINY
 from jfmm.analysis.progress import progress
 from jfmm.analysis.state import State, design_of
@@ -175,7 +174,7 @@ def _options(
 ) -> SolveOptions:
     """A refit has the fit's kinds of noise and its estimator, which for an old file is that of its release."""
     noise = state.noise_model or "white"
-    options = checked_options(covariance, method, optimizer, max_steps, noise, state.family)
+    options = checked_options(covariance, method, optimizer, max_steps, noise, state.family.name)
     return options._replace(revision=state.revision)
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfmm.analysis.families import IDENTITY
 from jfmm.analysis.predicting.new_rows import locate, read, read_history
 from jfmm.analysis.predicting.query import Query
 from jfmm.analysis.predicting.response_scale import Scale
 from jfmm.analysis.predicting.tables import follow_time
 from jfmm.backend import as_concrete, warn
+from jfmm.model import IDENTITY
 from jfmm.prediction import two_sided
 from jfmm.reading import frames
 

@@ -1,16 +1,15 @@
 """A future observation that is not Gaussian: its family's distribution, mixed over the normal error of its curve."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jfmm.analysis.curves import Estimates
-from jfmm.analysis.families import LOG, WIDE_LINK, Counts, normal_nodes
 from jfmm.analysis.numerics import TINY
 from jfmm.backend import warn
+from jfmm.model import LOG, WIDE_LINK, Continuous, Linked, normal_nodes
 
 # Nodes for each sd of the curve; past it, an end is off by under 0.01 of that sd.
 MAX_SHARPNESS = 64
@@ -19,44 +18,44 @@ REACH = 5.0  # sds of the curve's error that the nodes span, which leaves out un
 MAX_LOG_MEAN = 30.0
 MAX_COUNT = 2.0**52  # floats still tell whole numbers apart
 CHUNK = 4096  # rows at once, each with all its nodes
-STUDENT_STEP = 0.4  # between the nodes; a normal's cdf is smooth in its variance
-MAX_STEPS, TOLERANCE = 100, 1e-12  # of Newton's method
+LOG_RANGE = 700.0  # below its upper bound, over which a continuous quantile is looked for
+HALVINGS = 55  # of that range, which leave rounding
 
 
-def of_counts(
-    family: Counts,
-    shape: Any,
+def of_linked(
+    family: Linked,
     found: Estimates,
     trials: np.ndarray,
     level: float,
 ) -> pd.DataFrame:
-    """The mean, the sd, and the counts that cut off at most (1 − level) / 2 in each tail."""
-    mean, se = _moments(family, shape, found, trials)
+    """The mean, the sd, and the values that cut off at most (1 − level) / 2 in each tail."""
+    mean, se = _moments(family, found, trials)
     ends = np.full((2, len(mean)), np.nan)
     tail = (1 - level) / 2
     sd = np.sqrt(found.mse)
     # No quantile lies past Markov's bound, nor past the trials.
     markov = trials * family.link.mean(found.estimate, found.mse) / tail
-    most = np.ceil(np.minimum(markov, MAX_COUNT if family.link is LOG else trials))
+    most = markov
+    if family.is_discrete:
+        most = np.ceil(np.minimum(markov, trials if family.takes_trials else MAX_COUNT))
 
-    sharpness = _sharpness(family, shape, found, trials)
+    sharpness = _sharpness(family, found, trials)
     for steps in np.unique(sharpness[np.isfinite(sharpness)]):
         nodes, weights = normal_nodes(1 / steps, REACH)
         group = np.flatnonzero(sharpness == steps)
         for rows in np.array_split(group, math.ceil(len(group) / CHUNK)):
             means = family.link.mean(found.estimate[rows, None] + sd[rows, None] * nodes)
-            mixture = _Mixture(family, shape, means, trials[rows, None], weights)
+            mixture = _Mixture(family, means, trials[rows, None], weights)
             ends[:, rows] = [mixture.quantile(chance, most[rows]) for chance in (tail, 1 - tail)]
     return pd.DataFrame({"estimate": mean, "se": se, "lower": ends[0], "upper": ends[1]})
 
 
 def _moments(
-    family: Counts,
-    shape: Any,
+    family: Linked,
     found: Estimates,
     trials: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A count's mean and sd. Each family's variance V is quadratic in the mean μ of one trial, so
+    """The mean and sd. Each family's variance V is quadratic in the mean μ of one trial, so
 
     Var y = V(E μ) + (V''/2 + n²) Var μ.
     """
@@ -66,7 +65,7 @@ def _moments(
     wide = np.sum(spread > WIDE_LINK**2)
     if family.link is LOG and wide:
         warn(
-            f"In {wide} row(s) the log of the count's mean has an sd above {WIDE_LINK:g}, as after "
+            f"In {wide} row(s) the log of the mean has an sd above {WIDE_LINK:g}, as after "
             f"a run of zeros. Their estimate and se take it as {WIDE_LINK:g}, and are rough. "
             "Rely on their lower and upper.",
         )
@@ -75,12 +74,12 @@ def _moments(
     # For the logit, μ² = μ − μ'.
     square = inverse(2 * link, 4 * spread) if family.link is LOG else mean - inverse(link, spread, 1)
     between = np.maximum(square - mean**2, 0.0)
-    bend = family.variance(1.0, trials, shape) + family.variance(-1.0, trials, shape)
-    variance = family.variance(mean, trials, shape) + (bend / 2 + trials**2) * between
+    bend = family.variance(1.0, trials) + family.variance(-1.0, trials)
+    variance = family.variance(mean, trials) + (bend / 2 + trials**2) * between
     return trials * mean, np.sqrt(np.maximum(variance, 0.0))
 
 
-def _sharpness(family: Counts, shape: Any, found: Estimates, trials: np.ndarray) -> np.ndarray:
+def _sharpness(family: Linked, found: Estimates, trials: np.ndarray) -> np.ndarray:
     """The nodes needed for each sd of the curve's error, as a power of two.
 
     A large count pins its link, so its cdf is steep in that error.
@@ -88,7 +87,7 @@ def _sharpness(family: Counts, shape: Any, found: Estimates, trials: np.ndarray)
     sd = np.sqrt(found.mse)
     steepest = np.minimum(found.estimate + 3 * sd, MAX_LOG_MEAN if family.link is LOG else 0.0)
     slope = trials * family.link.mean(steepest, 0.0, 1)
-    variance = family.variance(family.link.mean(steepest), trials, shape)
+    variance = family.variance(family.link.mean(steepest), trials)
     information = slope**2 / (variance + TINY)
     needed = np.hypot(1, sd * np.sqrt(1 + information))
     return 2 ** np.ceil(np.log2(np.clip(needed, 1, MAX_SHARPNESS)))
@@ -97,44 +96,36 @@ def _sharpness(family: Counts, shape: Any, found: Estimates, trials: np.ndarray)
 class _Mixture(NamedTuple):
     """For each row, a weighted average of the family's distributions."""
 
-    family: Counts
-    shape: Any
+    family: Linked
     means: np.ndarray  # [row, node]
     trials: np.ndarray  # [row, 1]
     weights: np.ndarray  # [node]
 
     def quantile(self, chance: float, most: np.ndarray) -> np.ndarray:
-        """The least count whose cdf reaches `chance`, by bisection."""
+        """The least value whose cdf reaches `chance`, by bisection."""
+        if self.family.is_discrete:
+            return self._least_count(chance, most)
+        log_high = np.log(most)
+        for halving in range(1, HALVINGS + 1):
+            middle = log_high - LOG_RANGE / 2**halving
+            cdf = self.family.cdf(np.exp(middle)[:, None], self.means, self.trials)
+            log_high = np.where(cdf @ self.weights >= chance, middle, log_high)
+        return np.exp(log_high)
+
+    def _least_count(self, chance: float, most: np.ndarray) -> np.ndarray:
         low = np.full(len(most), -1.0)
         high = most.copy()
         while np.any(high - low > 1):
             rows = np.flatnonzero(high - low > 1)
             middle = (low[rows] + high[rows]) // 2
-            cdf = self.family.cdf(middle[:, None], self.means[rows], self.trials[rows], self.shape)
+            cdf = self.family.cdf(middle[:, None], self.means[rows], self.trials[rows])
             is_enough = cdf @ self.weights >= chance
             high[rows[is_enough]] = middle[is_enough]
             low[rows[~is_enough]] = middle[~is_enough]
         return high
 
 
-def of_student(
-    degrees: float,
-    found: Estimates,
-    squared_scale: np.ndarray,
-    level: float,
-) -> pd.DataFrame:
-    """Student's t is a normal with a random variance, and so is its sum with the curve's error."""
-    nodes, weights = normal_nodes(STUDENT_STEP)
-    precision = special.gammaincinv(degrees / 2, special.ndtr(nodes)) / (degrees / 2)
+def of_continuous(family: Continuous, found: Estimates, weights: np.ndarray, level: float) -> pd.DataFrame:
     of_curve = np.maximum(found.mse - found.noise, 0.0)
-    sd = np.sqrt(of_curve[:, None] + squared_scale[:, None] / precision)
-    half_width = np.zeros(len(sd))
-    for _ in range(MAX_STEPS):  # the cdf is concave above the centre, so the steps rise to the root
-        z = half_width[:, None] / sd
-        cdf = special.ndtr(z) @ weights
-        density = np.exp(-(z**2) / 2) / sd @ weights / np.sqrt(2 * np.pi)
-        step = ((1 + level) / 2 - cdf) / density
-        half_width += step
-        if not np.any(step > TOLERANCE * half_width):
-            break
+    half_width = family.half_width(of_curve, weights, level)
     return found.frame(half_width / np.sqrt(found.mse))

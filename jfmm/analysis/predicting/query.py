@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 from jfmm.analysis.curves import Curves
-from jfmm.analysis.families import IDENTITY, Link
 from jfmm.analysis.state import State
+from jfmm.model import IDENTITY, Link
 
 KINDS = ("subject", "population", "observation")
 
@@ -35,7 +35,7 @@ class Query:
             )
         if self.scale == "response" and self.derivative:
             raise ValueError(
-                f'With family="{self.state.family}", a derivative is of the link. Pass scale="link".',
+                f'With family="{self.state.family.name}", a derivative is of the link. Pass scale="link".',
             )
 
     @property

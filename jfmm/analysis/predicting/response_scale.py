@@ -6,21 +6,23 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Curves, Estimates, Points
-from jfmm.analysis.families import IDENTITY, LOG, WIDE_LINK, Link
 from jfmm.analysis.numerics import TINY
 from jfmm.analysis.predicting.query import Query
 from jfmm.backend import Array, warn
+from jfmm.model import IDENTITY, LOG, WIDE_LINK, Link
 
 
 class Scale(NamedTuple):
     """The map at some points.
 
-    An average over subjects depends on their variance, which is itself estimated.
+    An average over subjects depends on their variance, which is itself estimated. Its error is not
+    independent of the link's: a larger spread flattens the average, and θ grows to make up for it.
     """
 
     link: Link
     variance: np.ndarray  # that the average is over
     slopes: np.ndarray  # of that variance in the variance parameters σ, [point, g]
+    link_slopes: np.ndarray  # of the link, likewise
     covariance: np.ndarray  # of σ
 
     @classmethod
@@ -29,32 +31,31 @@ class Scale(NamedTuple):
         link = query.link
         count = len(points.time)
         if not query.marginal or link is IDENTITY:
-            return cls(link, np.zeros(count), np.zeros((count, 0)), np.zeros((0, 0)))
+            none = np.zeros((count, 0))
+            return cls(link, np.zeros(count), none, none, np.zeros((0, 0)))
 
-        def total(omega: Array) -> np.ndarray:
-            return state.level_variances(points.time, points.z, omega).sum(axis=1)
-
-        variance = total(state.solution.parameters.omega)
-        slopes = np.column_stack([total(omega) for omega in state.record["omega_slopes"]])
+        variance = state.level_variances(points.time, points.z).sum(axis=1)
         if link is LOG and np.any(variance > WIDE_LINK**2):
             warn(
                 f"Subjects' log means have an sd of up to {variance.max() ** 0.5:.2g}, as where many have only "
                 "zeros. Their average then rests on the normal's far tail, and can be far too large. Use the "
                 'typical subject, with kind="population", or average the fitted values.',
             )
-        g = slopes.shape[1]  # a family's shape comes after these
-        return cls(
-            link,
-            np.maximum(variance, 0.0),
-            slopes,
-            state.record["sigma_covariance"][:g, :g],
-        )
+        covariance = state.record["sigma_covariance"]
+        slopes = state.variance_slopes(points.time, points.z)
+        slopes = np.pad(slopes, ((0, 0), (0, len(covariance) - slopes.shape[1])))  # for a family's shape
+        link_slopes = np.zeros_like(slopes)
+        # Only the second-order MSE has the part of the link's error that comes from σ.
+        if "theta_slopes" in state.record and query.mse == "second_order":
+            basis = state.design.fixed_basis(points.time)
+            link_slopes = np.tensordot(points.x[:, :, None] * basis[:, None], state.record["theta_slopes"], 2)
+        return cls(link, np.maximum(variance, 0.0), slopes, link_slopes, covariance)
 
     def frame(self, found: Estimates, quantile: Array) -> pd.DataFrame:
         """The interval's ends are mapped, and the se is the delta method's."""
         slope, in_sigma = self._derivatives(found.estimate)
-        added = self._mse(in_sigma / np.maximum(slope, TINY)[:, None])
-        table = found._replace(mse=found.mse + added).frame(quantile)
+        mse = self._mse(found, self.link_slopes, in_sigma / np.maximum(slope, TINY)[:, None])
+        table = found._replace(mse=mse).frame(quantile)
         for name in ("estimate", "lower", "upper"):
             table[name] = self.link.mean(table[name].to_numpy(), self.variance)
         return table.assign(se=table.se * slope)
@@ -74,7 +75,7 @@ class Scale(NamedTuple):
         linearised = weights * slope
         found = curves.sums(points, linearised)
         estimate = weights @ self.link.mean(link, self.variance)
-        mse = found.mse + self._mse(weights @ in_sigma)
+        mse = self._mse(found, linearised @ self.link_slopes, weights @ in_sigma)
         return found._replace(estimate=estimate, mse=mse), linearised
 
     def _derivatives(self, link: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,5 +84,7 @@ class Scale(NamedTuple):
         bend = self.link.mean(link, self.variance, 2)
         return slope, bend[:, None] / 2 * self.slopes
 
-    def _mse(self, in_sigma: np.ndarray) -> np.ndarray:
-        return np.maximum(np.sum(in_sigma @ self.covariance * in_sigma, axis=1), 0.0)
+    def _mse(self, found: Estimates, through_link: np.ndarray, direct: np.ndarray) -> np.ndarray:
+        """The link's MSE plus (2a + s)'Vs, where a and s are the slopes in σ through the link and the variance."""
+        added = np.sum((2 * through_link + direct) @ self.covariance * direct, axis=1)
+        return np.maximum(found.mse + added, 0.0)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Curves, Points
-from jfmm.analysis.families import COUNTS
 from jfmm.analysis.predicting import bands, observations
 from jfmm.analysis.predicting.new_rows import covariates_in, locate, read, read_history
 from jfmm.analysis.predicting.profiles import Profiles, covariates, timed_terms
 from jfmm.analysis.predicting.query import Query
 from jfmm.analysis.predicting.response_scale import Scale
+from jfmm.model import Continuous, Linked
 from jfmm.prediction import two_sided
 from jfmm.reading import Rows
 
@@ -35,7 +35,7 @@ def of_rows(query: Query, new: Any, kind: str, weights: Any) -> pd.DataFrame:
     rows = _rows(query, new, kind, weights)
     points, known = locate(state, rows, kind, read_history(state, query.history))
     curves = query.curves(known, is_observation)
-    if is_observation and state.family != "gaussian":
+    if is_observation and not state.family.is_gaussian:
         table = _observations(query, curves, rows, points)
     else:
         points, profiles = follow_time(query, points, new, rows)
@@ -99,9 +99,9 @@ def _require_observable(query: Query, weights: Any) -> None:
     state = query.state
     if query.derivative or query.simultaneous:
         raise ValueError('Noise has no derivative and no simultaneous band. Use kind="subject".')
-    if state.family in COUNTS and (query.link is not state.link or weights is not None):
+    if isinstance(state.family, Linked) and (query.link is not state.link or weights is not None):
         raise ValueError(
-            f'An observation of family="{state.family}" is a count: it has no link and no weights.',
+            f'An observation of family="{state.family.name}" is a response: it has no link and no weights.',
         )
 
 
@@ -119,16 +119,10 @@ def _rows(query: Query, new: Any, kind: str, weights: Any) -> Rows:
 
 
 def _observations(query: Query, curves: Curves, rows: Rows, points: Points) -> pd.DataFrame:
-    state = query.state
+    family = query.state.family
     two_sided(query.level)  # refuses a level that is no probability
     found = curves.at(points).shifted(rows.offsets)
-    if state.family in COUNTS:
-        return observations.of_counts(
-            COUNTS[state.family],
-            state.shape,
-            found,
-            rows.totals,
-            query.level,
-        )
-    squared_scale = float(state.solution.parameters.noise_variance) / rows.weights
-    return observations.of_student(state.shape, found, squared_scale, query.level)
+    if isinstance(family, Linked):
+        return observations.of_linked(family, found, rows.totals, query.level)
+    assert isinstance(family, Continuous)
+    return observations.of_continuous(family, found, rows.weights, query.level)

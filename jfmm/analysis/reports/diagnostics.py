@@ -11,12 +11,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from jfmm.analysis.checks import Evidence
-from jfmm.analysis.families import IDENTITY
 from jfmm.analysis.reports import drawing
 from jfmm.analysis.reports.drawing import CURVE, DATA
 from jfmm.analysis.simulation import fixed_part, responses
 from jfmm.analysis.state import State
-from jfmm.arrays import evaluate, to_record
+from jfmm.arrays import evaluate_on_host, to_record
+from jfmm.model import IDENTITY
 
 MAX_POINTS = 20_000  # more dots only blacken a panel and slow it
 EXTREMES = 1000  # the dots at each end that are always drawn: an outlier must never be thinned away
@@ -42,7 +42,7 @@ def plot(state: State, seed: int = 0) -> Any:
     on_normal.plot(ndtri((ranks + 0.5) / len(residuals)), residuals[shown], "o", **DOTS)
     on_normal.axline((0, 0), slope=1, color=CURVE, linewidth=1)
     on_normal.set_xlabel("normal quantile")
-    kind = "standardised" if state.family == "gaussian" else "quantile"
+    kind = "standardised" if state.family.is_gaussian else "quantile"
     for panel in (on_fit, on_normal):
         panel.set_ylabel(f"{kind} residual")
 
@@ -136,14 +136,8 @@ def _with_response(state: State, y: np.ndarray) -> State:
     """The fit of another response, at the same variances."""
     rows = state.rows._replace(y=y)
     record = state.record
-    if state.family != "gaussian":  # the record holds the mode, which moves with the response
-        at_mode = evaluate(
-            state.design,
-            y,
-            state.solution.parameters,
-            family=state.family,
-            offset=rows.offset,
-            trials=rows.trials,
-        )
-        record = {**record, "link": to_record(state.design, at_mode)["link"]}
+    if not state.family.is_gaussian:  # the record holds the link, which moves with the response
+        parameters = state.solution.parameters
+        refitted = evaluate_on_host(state.design, y, parameters, state.given, rows.offset, rows.trials)
+        record = {**record, "link": to_record(state.design, refitted)["link"]}
     return dataclasses.replace(state, rows=rows, record=record)

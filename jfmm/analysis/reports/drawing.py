@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from jfmm.analysis.families import Link
-from jfmm.analysis.names import printable
 from jfmm.analysis.state import State
+from jfmm.backend import printable
+from jfmm.model import Link
 
 CURVE, DATA, MARK = "#1f6fb2", "#333333", "#c8501e"
 AS_TEXT = {"parse_math": False, "usetex": False}
@@ -91,4 +91,4 @@ def quantity(state: State, link: Link) -> str:
     """What a curve shows once `link` has mapped it."""
     if link is not state.link:
         return f"{state.link.name} of {state.response_name}"
-    return f"share of {state.response_name}" if state.family == "binomial" else state.response_name
+    return f"share of {state.response_name}" if state.family.takes_trials else state.response_name

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from jfmm.analysis.families import IDENTITY
-from jfmm.analysis.names import printable
 from jfmm.analysis.predicting.query import Query
 from jfmm.analysis.reports import drawing
+from jfmm.backend import printable
+from jfmm.model import IDENTITY
 
 TITLE_WIDTH = 64  # the characters that fit above a difference's panel
 

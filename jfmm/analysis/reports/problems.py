@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jfmm.analysis.families import LOGIT
 from jfmm.analysis.predicting.profiles import distinct_rows
 from jfmm.analysis.state import State
 from jfmm.arrays import needed_fall, separated_columns
-from jfmm.estimation import Status
+from jfmm.estimation import CANCELLATION, ROUGHEST, Status
 
 OUTCOMES = {
     Status.CONVERGED: "Converged in {steps} steps.",
@@ -28,6 +27,7 @@ OUTCOMES = {
         'so its results are not reliable. Try method="reml".'
     ),
 }
+HUGE_TOTAL = ROUGHEST / CANCELLATION / 10  # of the counts, from which their rounding can stall the search
 LISTED = 5  # levels named in a message
 
 
@@ -35,6 +35,13 @@ def outcome(state: State) -> str:
     status = Status(int(state.solution.status))
     if status == Status.SEPARATION:
         return _separation(state)
+    sizes = state.rows.y + state.rows.totals
+    if status == Status.STALLED and state.family.is_count and sizes.sum() > HUGE_TOTAL:
+        return (
+            f"The fit did not converge: its values reach {sizes.max():.0e}, and rounding in the likelihood of such "
+            "huge counts hides the best fit. Its results are not reliable. Fit their logarithm, or the log odds, "
+            'with family="gaussian".'
+        )
     return OUTCOMES[status].format(steps=int(state.solution.steps))
 
 
@@ -93,7 +100,7 @@ def _empty_levels(state: State) -> list[str]:
     """
     schema = state.schema
     ends = [state.rows.y == 0]
-    if state.link is LOGIT:
+    if state.family.takes_trials:
         ends.append(state.rows.y == state.rows.totals)
     found = []
     explained = np.zeros(len(state.rows.y), bool)

@@ -15,6 +15,7 @@ from jfmm.analysis.predicting.tables import on_scale
 from jfmm.analysis.reports import drawing
 from jfmm.analysis.state import DEFAULT_TIMES, State
 from jfmm.design import ABSENT, as_labels, innermost_curves
+from jfmm.reading import frames
 
 DEFAULT_PANELS = 12
 CROWD = 100  # points in a panel, past which they would hide the curve
@@ -56,6 +57,7 @@ def plot(query: Query, chosen: Any, of: Any) -> Any:
 def _unit_numbers(index: pd.Index, chosen: Any, level: int) -> list[int]:
     number = {label: i for i, label in enumerate(index)}
     labels = list(index[:DEFAULT_PANELS]) if chosen is None else as_labels(chosen)
+    labels = [label if label in number else _as_read(label) for label in labels]
     unknown = [label for label in labels if label not in number]
     if unknown or not labels:
         raise ValueError(
@@ -63,6 +65,13 @@ def _unit_numbers(index: pd.Index, chosen: Any, level: int) -> list[int]:
             f"{index.tolist()[0]!r}, but has {unknown or 'none'}.",
         )
     return [number[label] for label in labels]
+
+
+def _as_read(label: Any) -> Any:
+    """The label as a table's would be read, in which bytes that spell text are that text."""
+    if isinstance(label, tuple):
+        return tuple(map(_as_read, label))
+    return frames.as_series([label], "subjects").tolist()[0] if isinstance(label, bytes) else label
 
 
 def _title(index: pd.Index, number: int) -> str:

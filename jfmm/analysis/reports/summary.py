@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Points
-from jfmm.analysis.families import COUNTS
-from jfmm.analysis.names import printable
 from jfmm.analysis.reports.problems import failures, fall_needed, outcome, unfitted_noise
 from jfmm.analysis.state import State
 from jfmm.arrays import chosen_covariance, effective_degrees
+from jfmm.backend import printable
 from jfmm.model import NOISE_KINDS
 from jfmm.prediction import two_sided
 
@@ -76,19 +75,18 @@ def _method(state: State) -> str:
 
 
 def _family(state: State) -> list[str]:
-    parts = [f"Family: {state.family}, {state.link.name} link"]
-    if state.family == "binomial":
+    family = state.family
+    parts = [f"Family: {family.name}, {family.link.name} link"]
+    if family.takes_trials:
         parts.append(_success(state))
-    elif state.family == "negative_binomial":
-        parts.append(f"shape {state.shape:.4g}, in a variance of mean + mean²/shape")
-    elif state.family == "student":
-        scale = state.solution.parameters.noise_variance**0.5
-        parts.append(f"{state.shape:.3g} degrees of freedom, scale {scale:.4g}")
+    parameters = family.describe()
+    if parameters:
+        parts.append(parameters)
     for role in ("trials", "offset"):
         source = getattr(state.schema.roles, role)
         if source is not None:
             parts.append(f"{role}: {'given row by row' if source == () else _short(source)}")
-    return ["; ".join(parts)] if len(parts) > 1 or state.family != "gaussian" else []
+    return ["; ".join(parts)] if len(parts) > 1 or not family.is_gaussian else []
 
 
 def _success(state: State) -> str:
@@ -100,7 +98,7 @@ def _success(state: State) -> str:
 
 
 def _noise(state: State) -> list[str]:
-    if state.family in COUNTS:
+    if state.family.is_count:
         return []
     if state.falls is not None:
         why = "chosen from the data"
@@ -189,7 +187,7 @@ def _shares(state: State) -> list[str]:
     names = list(state.grouping.names)
     variances = list(state.level_variances(rows.time, rows.z).mean(axis=0))
     title = "Variance over the fitted rows"
-    if state.family in COUNTS:
+    if state.family.is_count:
         title += f", on the {state.link.name} scale"
     else:
         names.append("noise")

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from jfmm.analysis.families import COUNTS
 from jfmm.analysis.state import State
 from jfmm.arrays import PredictOptions, predict_on_host
 from jfmm.backend import inner, using_numpy
@@ -18,7 +17,7 @@ SLACKS_OF_ERROR = 100
 
 
 def _slack(state: State) -> float:
-    if state.family in COUNTS:
+    if state.family.is_count:
         return SLACK
     if not state.noise_sd > NOISELESS * np.std(state.rows.y):
         return NOISELESS_SLACK

@@ -60,7 +60,7 @@ def read(archive: Archive, design: Design, family: str) -> dict[str, np.ndarray]
     lengths = _free_lengths(archive, entries) | _design_lengths(design)
     # V is that of the variance directions, and then of the noise model's or the family's parameters.
     of_rows = sum(lengths[name] for name in ("varying", "serial") if name in stored)
-    of_rows += 0 if family == "gaussian" else len(FAMILIES[family].first)
+    of_rows += len(FAMILIES[family].first)
     lengths["variance"] = lengths["direction"] + of_rows
     if archive.header["version"] < 4 and "revision" not in stored:  # those releases had a direction for each σ
         lengths["start"] = lengths["direction"]
@@ -75,7 +75,7 @@ def read(archive: Archive, design: Design, family: str) -> dict[str, np.ndarray]
 
 def _require_names(stored: set[str], entries: Mapping[str, Entry], version: int, family: str) -> None:
     needed = {name for name, entry in entries.items() if not entry.optional}
-    if family != "gaussian":
+    if not FAMILIES[family].is_gaussian:
         needed.add("link")
     if version >= 4:
         needed.add("revision")

@@ -2,11 +2,12 @@
 
 from jfmm.model.families.binomial import Binomial
 from jfmm.model.families.gaussian import Gaussian
-from jfmm.model.families.interface import Continuous, Counts, Family, Fault
+from jfmm.model.families.interface import Continuous, Counts, Family, Fault, Linked
 from jfmm.model.families.link_search import search_link
-from jfmm.model.families.links import IDENTITY, LOG, LOGIT, Link, normal_nodes
+from jfmm.model.families.links import IDENTITY, LOG, LOGIT, WIDE_LINK, Link, normal_nodes
 from jfmm.model.families.negative_binomial import NegativeBinomial
 from jfmm.model.families.poisson import Poisson
+from jfmm.model.families.rounding import whole
 from jfmm.model.families.student import Student
 from jfmm.model.families.working_rows import FamilyRows, Solver, first_link
 

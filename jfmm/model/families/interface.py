@@ -1,4 +1,4 @@
-"""What a family is. A new one subclasses `Counts` or `Continuous` in a file of its own, and joins `FAMILIES`.
+"""What a family is. A new one subclasses `Counts`, `Linked` or `Continuous` in its own file, and joins `FAMILIES`.
 
 The methods for fitting are written against `backend.xp`, since they may be traced. Those for afterwards take
 NumPy arrays in the data's units.
@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, Scalar, Tree, in_numpy, map_slices, xp
 from jfmm.model.families.links import IDENTITY, LOG, Link, normal_nodes
+from jfmm.model.families.rounding import Values, whole
 from jfmm.model.variances import Penalty
 
 NODE_STEP = 0.6  # in sds. It averages a logistic density to five digits at an sd of 3, and to two at 6.
@@ -67,7 +68,7 @@ class Family:
     name: ClassVar[str]
     link: ClassVar[Link] = IDENTITY
     is_gaussian: ClassVar[bool] = False
-    is_count: ClassVar[bool] = False
+    is_count: ClassVar[bool] = False  # true of any `Linked`: it is fitted as counts are
     values: ClassVar[str] = "numbers"  # what it needs, for the error that names a `Fault`
     takes_trials: ClassVar[bool] = False
     least_shape: ClassVar[float | None] = None  # which `Parameters.shape` must exceed. None if it has none.
@@ -93,7 +94,13 @@ class Family:
         return xp.ones(()), None
 
     @classmethod
+    def rounded(cls, y: Values) -> Values:
+        """The response, without what only rounding can have put in it."""
+        return y
+
+    @classmethod
     def faults(cls, y: Array, trials: Any) -> list[Fault]:
+        """`trials` is None if none were given."""
         return []
 
     # For fitting
@@ -133,7 +140,7 @@ class Family:
         """What an observation of weight 1 adds on the link's scale."""
         return 0.0
 
-    # For afterwards. `size` is a row's trials for counts, and its weight otherwise.
+    # For afterwards. `size` is a row's trials in a `Linked` family, and its weight otherwise.
 
     def describe(self) -> str | None:
         """Its parameters, for the summary."""
@@ -147,27 +154,16 @@ class Family:
         raise NotImplementedError
 
 
-class Counts(Family):
-    """Whole numbers, whose variance follows their mean. `mean` is that of one trial."""
+class Linked(Family):
+    """A response with no noise of its own: its variance follows its mean. `mean` is that of one trial."""
 
     link = LOG
     is_count = True
-    values = "counts"
-    has_skewed_residuals: ClassVar[bool] = False  # its weights depend on the count, so checks use Pearson's
-
-    @classmethod
-    def faults(cls, y: Array, trials: Any) -> list[Fault]:
-        whole = "Pass the counts themselves, and their totals as trials= or log exposures as offset=."
-        return [
-            Fault(y < 0, "negative", 'Correct it, or use family="gaussian".'),
-            Fault(y % 1 > 0, "fractional", whole),
-        ]
-
-    def first_link(self, y: Array, trials: Any) -> Array:
-        return xp.log(y + 0.5)
+    is_discrete: ClassVar[bool] = False
+    has_skewed_residuals: ClassVar[bool] = False  # its weights depend on the response, so checks use Pearson's
 
     def variance(self, mean: Any, trials: Any) -> np.ndarray:
-        """It must be quadratic in the mean."""
+        """It must be quadratic in the mean, and vanish with it."""
         raise NotImplementedError
 
     def cdf(self, y: np.ndarray, mean: np.ndarray, trials: Any) -> np.ndarray:
@@ -176,6 +172,31 @@ class Counts(Family):
     def overdispersion_advice(self, trials: np.ndarray) -> str | None:
         """None if the family leaves no room for overdispersion."""
         return None
+
+
+class Counts(Linked):
+    """Whole numbers from zero up."""
+
+    is_discrete = True
+    values = "counts"
+
+    @classmethod
+    def rounded(cls, y: Values) -> Values:
+        return whole(y)
+
+    @classmethod
+    def faults(cls, y: Array, trials: Any) -> list[Fault]:
+        for_fractions = (
+            "Pass the counts themselves, and their totals as trials= or log exposures as offset=. "
+            "If they were rebuilt from proportions, round them."
+        )
+        return [
+            Fault(y < 0, "negative", 'Correct it, or use family="gaussian".'),
+            Fault(y % 1 > 0, "fractional", for_fractions),
+        ]
+
+    def first_link(self, y: Array, trials: Any) -> Array:
+        return xp.log(y + 0.5)
 
 
 class Continuous(Family):

@@ -76,7 +76,7 @@ def _next_link(rows: FamilyRows, fit: Solver) -> Float[Array, "tile slot m"]:
     if not rows.family.is_count:  # a count's θ may be separated, and then has no variance to average over
         leverage += working.theta_leverage(random, theta_root)
     variance = xp.where(rows.tiles.real, leverage / rows.root_weight**2, 1.0)
-    sd = xp.sqrt(xp.maximum(variance, LEAST_WEIGHT))
+    sd: Array = xp.sqrt(xp.maximum(variance, LEAST_WEIGHT))
     if rows.family.is_count:
         # A larger sd raises a rare event's weight, which lowers the next sd. Undamped, that swings ever wider.
         old = rows.link[..., 1:]
@@ -119,7 +119,8 @@ def _solve_tangent(linear: Callable[[Array], Array], target: Array) -> Array:
             left = target - linear(guess)
             return guess + left, xp.abs(left).max(), steps + 1
 
-        found, _, _ = lax.while_loop(going, once, (target, xp.array(np.inf), xp.array(0)))
+        first: tuple[Array, Array, Array] = (target, xp.array(np.inf), xp.array(0))
+        found, _, _ = lax.while_loop(going, once, first)
         return found
 
     return lax.custom_linear_solve(linear, target, solve, solve)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 Operator = Callable[..., Any]
+EXACT = 2**53  # up to which a float holds every bit of a whole number
 
 PYTHON_OPERATORS: dict[type, Operator] = {
     ast.Add: operator.add,
@@ -80,6 +81,14 @@ def _truth(value: Any) -> Any:
     return np.not_equal(value, 0)
 
 
+def _and(left: Any, right: Any) -> Any:
+    """With an integer that is written out, as in `k & 1`, it takes the bits of whole numbers."""
+    values, mask = (right, left) if type(left) is int else (left, right)
+    if type(mask) is int and _kind(values) == "f" and np.all((values % 1 == 0) & (np.abs(values) <= EXACT)):
+        return 1.0 * (np.int64(values) & mask)
+    return _logical(operator.and_)(left, right)
+
+
 def _exclusive_or(left: Any, right: Any) -> Any:
     if _kind(left) in "bf" and type(right) in (int, float):
         raise ValueError("^ is R's spelling of a power. Write **.")
@@ -92,7 +101,7 @@ OPERATORS: dict[type, Operator] = {
     ast.Sub: _counting(operator.sub),
     ast.Div: _counting(operator.truediv),
     ast.USub: _counting(operator.neg),
-    ast.BitAnd: _logical(operator.and_),
+    ast.BitAnd: _and,
     ast.BitOr: _logical(operator.or_),
     ast.BitXor: _exclusive_or,
     ast.Invert: _logical(operator.invert),

@@ -44,6 +44,8 @@ def assert_value(term, expected, beside="1", data=DATA):
         ("big:I(big + 1)", DATA.big.to_numpy(float) * (DATA.big + 1)),
         ("I((k + 1) ** -1)", 1 / (DATA.k + 1)),
         ("I(a & b)", A * B),
+        ("I(k & 1)", DATA.k % 2),
+        ("I(2 & k)", DATA.k // 2 * 2),
         ("I(a | b)", np.maximum(A, B)),
         ("I(a ^ b)", np.abs(A - B)),
         ("I(~a)", 1 - A),
