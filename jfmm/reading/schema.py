@@ -203,7 +203,7 @@ class Schema:
         needed = [self.time.name, *names, *labels, *sources]
         frame = frames.select(data, needed, what, self.rules.as_saved)
         free = self.roles.free(frames.column_names(data), self.time.name)
-        require_unambiguous("weights", given["weights"], free)
+        require_unambiguous("weights", given["weights"], data, free)
         values = {role: read_values(data, len(frame), role, each, what) for role, each in given.items()}
 
         has_values = ~np.isnan(list(values.values())).any(axis=0)
