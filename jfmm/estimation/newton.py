@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, Scalar, cholesky, select, solve_lower, while_loop, xp
+from jfmm.backend import Array, Scalar, cholesky, outer, select, solve_lower, while_loop, xp
 from jfmm.estimation.valleys import Valleys
 
 # Decrements are in units of the deviance, where 1 is a standard error. Damping is added to the Hessian's diagonal.
@@ -55,6 +55,7 @@ class Newton(NamedTuple):
     valleys: Valleys | None = None
     is_rough: bool = False  # the Hessian may be off severalfold, as a Laplace approximation's is
     small_gain: float = SMALL_GAIN
+    ends_with_bfgs: bool = False  # for a Hessian that is far off in its flat directions, even at the minimum
 
     def init(self, x: Array) -> NewtonState:
         zeros = xp.zeros((len(x), len(x)))
@@ -66,6 +67,8 @@ class Newton(NamedTuple):
         gain = self.gain(state.best.value - local.value, state.best.gradient + gradient, x - state.x) + local.rounding
         better = (gain >= 0) & xp.isfinite(local.hessian @ gradient).all()
         correction = self._correction(state, x, local, better & (state.decrement < SECANT_BELOW))
+        if self.ends_with_bfgs:
+            correction = xp.where(state.decrement < SECANT_BELOW, _bfgs_correction(state, x, local), correction)
         base, best = select(better, (x, local), (state.x, state.best))
 
         damping = _next_damping(state, xp.where(better, gain, -1.0))
@@ -96,6 +99,20 @@ class Newton(NamedTuple):
         updated = xp.where(change @ step > 0, kept + half + half.T, kept)
         wanted = is_near | (self.is_rough & (state.steps >= ROUGH_AFTER))
         return xp.where(wanted, updated, 0.0)
+
+
+def _bfgs_correction(state: NewtonState, x: Array, local: Local) -> Float[Array, "g g"]:
+    """B − Bss'B/s'Bs + yy'/y's, less the Hessian, where B is the corrected Hessian and y the gradient's change.
+
+    Unlike the Dennis-Gay-Welsch update it forgets nothing, and stays positive definite.
+    """
+    step = x - state.x
+    change = local.gradient - state.best.gradient
+    is_definite = ~xp.isnan(cholesky(local.hessian + state.correction)[0, 0])
+    kept = xp.where(is_definite, state.correction, 0.0)
+    expected = (local.hessian + kept) @ step
+    updated = kept - outer(expected) / (expected @ step) + outer(change) / (change @ step)
+    return xp.where((change @ step > 0) & (expected @ step > 0), updated, kept)
 
 
 def _next_damping(state: NewtonState, gain: Array) -> Array:

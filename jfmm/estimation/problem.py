@@ -223,5 +223,5 @@ class Problem:
         link = self.first_link
         newton = Newton(self.valleys, is_rough=link is not None)
         if self.averages_counts and self.restricted:
-            newton = newton._replace(small_gain=AVERAGED_SMALL_GAIN)
+            newton = newton._replace(small_gain=AVERAGED_SMALL_GAIN, ends_with_bfgs=True)
         return minimize(self.objective, start, search, link, newton)
