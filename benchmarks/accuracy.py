@@ -1,10 +1,13 @@
 """`jfmm.fit` beside mgcv, on the built-in designs' draws: python benchmarks/accuracy.py PART [DESIGN ...]
 
-PART is curves, observations or tests. The fit is told the levels and the family, and nothing else.
+PART is curves, observations, tests, families or glmer. The fit is told the levels and the family, and nothing else.
+glmer gives a design a random intercept and straight lines, so that lme4's model is the true one.
 """
 
 import argparse
+import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,8 +17,9 @@ import pandas as pd
 import peers
 
 import jfmm
+from jfmm.model import FAMILIES
 from jfmm.study.designs import RECIPES
-from jfmm.study.recipes import GRID, Points, Recipe, joined, layout
+from jfmm.study.recipes import GRID, Points, Recipe, joined, layout, of_functions
 from jfmm.study.simulation import draws
 
 Figures = dict[str, float]
@@ -48,7 +52,8 @@ def with_error(name: str, covered: list[np.ndarray]) -> Figures:
 
 
 def mgcv(name: str, replicates: int, folder: Path | None) -> Figures:
-    task, path = peers.simulate(name, replicates), folder and folder / f"{name}-{replicates}.npz"
+    task = peers.simulate(name, replicates)
+    path = folder and folder / f"{name}-{replicates}.npz"
     if path and path.exists():
         estimate, mse = np.load(path).values()
     else:
@@ -63,7 +68,8 @@ def curves(name: str, options: argparse.Namespace) -> Figures:
     """Coverage at each level on the link's scale, and the innermost curves' error."""
     recipe = RECIPES[name]
     rows, targets = layout(recipe, seed=0)
-    new, (responses, truths) = frame(targets), draws(rows, targets, recipe, options.replicates)
+    new = frame(targets)
+    responses, truths = draws(rows, targets, recipe, options.replicates)
     levels = {
         "curve": new[(new.id >= 0) & (new.curve >= 0) & (targets.z != 0)],
         "subject": new[(new.curve < 0) & (targets.z != 0)].drop(columns="curve"),
@@ -111,10 +117,86 @@ def tests(name: str, options: argparse.Namespace) -> Figures:
     return with_error("rejected", rejected)
 
 
+def of_coefficients(who: str, found: list[pd.DataFrame], truth: np.ndarray) -> Figures:
+    """Each table has the intercept's curve on the grid, and then that of x."""
+    errors = np.array([each.estimate.to_numpy() - truth for each in found])
+    covered = [covers(each, truth) for each in found]
+    bias = errors.mean(axis=0)
+    figures = {
+        "intercept's bias": bias[: len(GRID)].mean(),
+        "x's bias": bias[len(GRID) :].mean(),
+        "worst bias": bias[np.abs(bias).argmax()],
+        **with_error("covers", covered),
+        "worst time": np.mean(covered, axis=0).min(),
+    }
+    return {f"{who} {name}".strip(): value for name, value in figures.items()}
+
+
+def of_family(recipe: Recipe, rows: Points, responses: np.ndarray, truth: np.ndarray) -> Figures:
+    """The coefficients, and the mean over subjects in both groups."""
+    intercept, effect = np.split(truth, 2)
+    new = pd.DataFrame({"t": np.tile(GRID, 2), "x": np.repeat([0.0, 1.0], len(GRID))})
+    variance = np.tile(np.diag(recipe.kernel(GRID)), 2)
+    means = FAMILIES[recipe.family].link.mean(np.r_[intercept, intercept + effect], variance)
+    coefficients = []
+    covered = []
+    converged = []
+    for fit in fits(recipe, rows, responses, "white"):
+        coefficients.append(fit.coefficients(GRID))
+        covered.append(covers(fit.predict(new, marginal=True), means))
+        converged.append(fit.converged)
+    figures = of_coefficients("", coefficients, truth) | with_error("marginal covers", covered)
+    return figures | {"marginal worst time": np.mean(covered, axis=0).min(), "unconverged": 1 - np.mean(converged)}
+
+
+def families(name: str, options: argparse.Namespace) -> Figures:
+    recipe = RECIPES[name]
+    rows, targets = layout(recipe, seed=0)
+    responses, _ = draws(rows, targets, recipe, options.replicates)
+    return of_family(recipe, rows, responses, targets.mean[targets.z == 0])
+
+
+def with_lme4(recipe: Recipe, rows: Points, responses: np.ndarray, nodes: int) -> list[pd.DataFrame]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        frame(rows).to_csv(folder / "rows", index=False)
+        np.savetxt(folder / "times", GRID)
+        np.savetxt(folder / "y", responses)
+        subprocess.run(["Rscript", Path(__file__).with_name("glmer.R"), folder, recipe.family, str(nodes)], check=True)
+        estimates, errors = np.split(np.loadtxt(folder / "out", ndmin=2), 2, axis=1)
+    return [
+        pd.DataFrame({"estimate": estimate, "lower": estimate - 1.96 * se, "upper": estimate + 1.96 * se})
+        for estimate, se in zip(estimates, errors)
+    ]
+
+
+def glmer(name: str, options: argparse.Namespace) -> Figures:
+    """nAGQ = 0 is the joint mode, 1 is Laplace's approximation, and 25 is as good as exact."""
+    recipe = RECIPES[name]
+    if recipe.family not in ("binomial", "poisson"):
+        sys.exit(f"glmer takes a binomial or Poisson design, and {name!r} is {recipe.family}.")
+    sd = np.sqrt(np.diag(recipe.kernel(GRID)).mean())
+    recipe = recipe._replace(kernel=of_functions(lambda t: [sd]))
+
+    def straightened(points: Points) -> Points:
+        one, x = points.x.T
+        return points._replace(mean=one * (recipe.shift + 1 - points.time) + 0.8 * x * points.time)
+
+    rows, targets = map(straightened, layout(recipe, seed=0))
+    responses, _ = draws(rows, targets, recipe, options.replicates)
+    truth = targets.mean[targets.z == 0]
+    figures = of_family(recipe, rows, responses, truth)
+    for nodes in (0, 1, 25):
+        figures |= of_coefficients(f"nAGQ={nodes}", with_lme4(recipe, rows, responses, nodes), truth)
+    return figures
+
+
 PARTS = {
     "curves": (curves, *RECIPES),
     "observations": (observations, "serial", "funnel"),
     "tests": (tests, "trials", "visits", "words"),
+    "families": (families, "binary", "few", "spread", "counts", "overdispersed"),
+    "glmer": (glmer, "spread", "counts"),
 }
 
 if __name__ == "__main__":

@@ -31,7 +31,9 @@ def weighted_g3(weight: float, student: bool = False) -> str:
     """Register an MSE with another weight on g3. With `student`, it is inflated to give a t interval."""
 
     def prepare(context: mse.Context) -> mse.Formula:
-        default, g3, sensitivity = (mse.second_order(context), mse.variance_error(context), context.fitted.sensitivity)
+        default = mse.second_order(context)
+        g3 = mse.variance_error(context)
+        sensitivity = context.fitted.sensitivity
 
         def formula(target: mse.Target, weights: mse.Weights) -> jax.Array:
             value = default(target, weights) + (weight - 2) * g3(target, weights)
@@ -61,7 +63,8 @@ def other_penalty(off_zero: float, toward_spline: float) -> jfmm.Covariance:
 
 def summarise(table: pd.DataFrame) -> pd.DataFrame:
     """The innermost curves' figures, and the coverage of the other targets."""
-    by_kind, (innermost, *others) = table[table.time.isna()].set_index(["target", "estimator"]), table.target.unique()
+    by_kind = table[table.time.isna()].set_index(["target", "estimator"])
+    innermost, *others = table.target.unique()
     columns = ["true_mse", "error_ratio", "coverage", "coverage_se", "relative_bias", "relative_bias_se", "failed"]
     worst_time = table[table.target == innermost].groupby("estimator").coverage.min()
     covered = {kind: by_kind.coverage[kind] for kind in others}

@@ -43,10 +43,12 @@ def timed(fit: Callable[..., jfmm.Fit], **options: Any) -> tuple[jfmm.Fit, float
 
 
 def checks(name: str, replicates: int) -> pd.Series:
-    found, seconds = [], []
+    found = []
+    seconds = []
     for fit in fits(name, replicates):
         result, whole = timed(fit)
-        failed, size = ~result.checks()["passed"], result.design.fixed_basis.size
+        failed = ~result.checks()["passed"]
+        size = result.design.fixed_basis.size
         choices = {"noise model": bool(result.noise_model), "grew": size > 20, "unconverged": not result.converged}
         found.append({**failed, "any": failed.any(), **choices})
         if len(found) % 5 == 0:

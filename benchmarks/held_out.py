@@ -68,15 +68,18 @@ def split(data: pd.DataFrame, time: str, subject: str = "id", at_random: bool = 
 
 
 def held_out_scores(folder: Path, name: str) -> dict[str, object]:
-    (file, formula, time), options = SETS[name], {"subject": "id", **OPTIONS.get(name, {})}
+    file, formula, time = SETS[name]
+    options = {"subject": "id", **OPTIONS.get(name, {})}
     response = formula.split()[0]
     data = pd.read_csv(folder / file).dropna(subset=response)
     kept, held = split(data, time, options["subject"], at_random=name not in MGCV)
     with warnings.catch_warnings(action="ignore", category=jfmm.ModelWarning):
         fit = jfmm.fit(formula, kept, time=time, **options)
-    found, y = fit.predict(held, kind="observation"), held[response]
+    found = fit.predict(held, kind="observation")
+    y = held[response]
     miss = np.maximum(found.lower - y, 0) + np.maximum(y - found.upper, 0)
-    rmse, score = np.sqrt(np.mean((found.estimate - y) ** 2)), np.mean(found.upper - found.lower + 40 * miss)
+    rmse = np.sqrt(np.mean((found.estimate - y) ** 2))
+    score = np.mean(found.upper - found.lower + 40 * miss)
     ratios = np.divide((rmse, score), MGCV.get(name, np.nan))
     return {
         "rmse": rmse,

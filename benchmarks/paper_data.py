@@ -23,7 +23,8 @@ METHODS = {
 
 def compare(folder: Path, name: str) -> pd.DataFrame:
     file, formula, time = SETS[name]
-    data, columns = pd.read_csv(folder / file), {}
+    data = pd.read_csv(folder / file)
+    columns = {}
     tasks = {"in-sample": (data, data, "subject"), "held out": (*split(data, time), "observation")}
     for task, (kept, rows, kind) in tasks.items():
         for method, (fitting, predicting) in METHODS.items():

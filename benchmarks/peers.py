@@ -34,14 +34,16 @@ def simulate(name: str, replicates: int, **changes: Any) -> Task:
     from jfmm.study.simulation import draws, oracle_mse
 
     recipe = RECIPES[name]._replace(**changes)
-    (rows, targets), own = layout(recipe, seed=0), slice(recipe.subjects * recipe.curves * len(GRID))
+    rows, targets = layout(recipe, seed=0)
+    own = slice(recipe.subjects * recipe.curves * len(GRID))
     y, truth = draws(rows, targets, recipe, replicates)
     task = {"y": y, "truth": truth[:, own], "noise": np.array(recipe.noise), "family": np.array(recipe.family)}
     fields = {"time": "time", "subject": "subject", "x": "x"}
     if recipe.curve_kernel:
         fields["crossed" if recipe.item_kernel else "nested"] = "curve"
     for key, field in fields.items():
-        task[key], task[f"new_{key}"] = getattr(rows, field), getattr(targets, field)[own]
+        task[key] = getattr(rows, field)
+        task[f"new_{key}"] = getattr(targets, field)[own]
     oracle = oracle_mse(rows, targets, recipe)
     return task if oracle is None else task | {"oracle": oracle[own]}
 
@@ -100,7 +102,8 @@ def with_gpboost(task: Task) -> Fitter:
         return np.hstack([values, values * task[prefix + "x"][:, 1:]])
 
     def fit(y: np.ndarray) -> Any:
-        X, new = splines(""), {"X_pred": splines("new_"), "gp_coords_pred": task["new_time"]}
+        X = splines("")
+        new = {"X_pred": splines("new_"), "gp_coords_pred": task["new_time"]}
         found = []
         for each in y:
             model = gpboost.GPModel(gp_coords=task["time"], cluster_ids=task["subject"], **model_of)

@@ -89,7 +89,9 @@ def finish(process: Any) -> float:
 def measure(runs: list[Run], rounds: int) -> list[dict[str, Any]]:
     """The runs take turns, so that a machine whose speed drifts favours none."""
     with tempfile.TemporaryDirectory() as folder:
-        paths, workers, warm_ups = [Path(folder) / f"{i}.npz" for i in range(len(runs))], [], []
+        paths = [Path(folder) / f"{i}.npz" for i in range(len(runs))]
+        workers = []
+        warm_ups = []
         for run, path in zip(runs, paths, strict=True):
             np.savez(path, **run.task)
             workers.append(launch([sys.executable, Path(__file__).with_name("peers.py"), run.program, path], run.cores))
@@ -106,7 +108,8 @@ def measure(runs: list[Run], rounds: int) -> list[dict[str, Any]]:
 
 def report(run: Run, found: Task, seconds: float, warm_up: float, memory: float) -> dict[str, Any]:
     squared = (found["estimate"] - run.task["truth"]) ** 2
-    error, coverage = squared.mean(), np.mean(squared < 1.96**2 * found["mse"])
+    error = squared.mean()
+    coverage = np.mean(squared < 1.96**2 * found["mse"])
     # A program whose curves are no better than the mean's has not done the work.
     if not error < run.task["truth"].var():
         sys.exit(f"{run.program} has an error of {error:.2f}, so its time would mean nothing.")
@@ -137,7 +140,8 @@ def first(task: Task, count: int) -> Task:
 
 
 def designs(options: argparse.Namespace) -> pd.DataFrame:
-    peers, rows = installed("GPBoost", "mgcv"), []
+    peers = installed("GPBoost", "mgcv")
+    rows = []
     for name in DESIGNS:
         task = simulate(name, options.replicates)
         few = first(task, options.mgcv_replicates)
@@ -173,7 +177,8 @@ def with_long_subject(task: Task) -> Task:
 
 def models(options: argparse.Namespace) -> pd.DataFrame:
     """mgcv takes seconds a fit here, so it has one round of one replicate."""
-    peers, rows = installed("GPBoost", "mgcv"), []
+    peers = installed("GPBoost", "mgcv")
+    rows = []
     for name in MODELS:
         task = simulate(name, options.replicates // 8)
         runs = [Run("jfmm", task), Run("jfmm, one at a time", first(task, 8))]
@@ -198,10 +203,13 @@ def grid(options: argparse.Namespace) -> pd.DataFrame:
 def subjects(count: int) -> Task:
     """`sparse` with six rows each. It is drawn here, since a study's covariance for each subject would not fit."""
     rng = np.random.default_rng(0)
-    scores, task, curves = rng.normal(size=(3, count)) * np.sqrt([[1], [0.5], [0.5]]), {}, []
+    scores = rng.normal(size=(3, count)) * np.sqrt([[1], [0.5], [0.5]])
+    task = {}
+    curves = []
     for prefix, times in (("", rng.uniform(size=(count, 6))), ("new_", np.linspace(0.05, 0.95, 7))):
         subject, t = (each.ravel() for each in np.broadcast_arrays(np.arange(count)[:, None], times))
-        (a, b, c), x = scores[:, subject], subject % 2
+        a, b, c = scores[:, subject]
+        x = subject % 2
         task |= {prefix + "time": t, prefix + "subject": subject, prefix + "x": np.c_[np.ones(len(t)), x]}
         curves.append((1 + a) * np.sin(2 * np.pi * t) + b * np.cos(2 * np.pi * t) + c + t + 0.8 * t**2 * x)
     return task | {"y": curves[0] + 0.5 * rng.normal(size=(1, 6 * count)), "truth": curves[1][None]}
@@ -229,8 +237,10 @@ def cold(options: argparse.Namespace) -> pd.DataFrame:
     runs += [(["Rscript", "-e", COLD_R], ["FEV1, mgcv"])] * len(installed("mgcv"))
     rows = []
     for command, stages in runs * options.rounds + [([sys.executable, "-c", LICK], ["lick"])]:
-        start, process = time.time(), launch([*command, options.data.resolve()], 2)
-        seconds, memory = np.diff([start, *(answer(process) for _ in stages)]), finish(process)
+        start = time.time()
+        process = launch([*command, options.data.resolve()], 2)
+        seconds = np.diff([start, *(answer(process) for _ in stages)])
+        memory = finish(process)
         rows += [{"work": stage, "seconds": each, "peak MB": memory} for stage, each in zip(stages, seconds)]
     return pd.DataFrame(rows).groupby("work", sort=False).median().reset_index()
 

@@ -22,8 +22,11 @@ def table(time: np.ndarray, subject: np.ndarray) -> pd.DataFrame:
 
 def replicates(name: str, extra: pd.DataFrame, count: int) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
     """The design's data, and the `extra` rows with their `truth` and a measurement `y`."""
-    recipe, rng = RECIPES[name], np.random.default_rng(0)
-    rows, t, subject = layout(recipe, seed=0)[0], extra.t.to_numpy(), extra.id.to_numpy()
+    recipe = RECIPES[name]
+    rng = np.random.default_rng(0)
+    rows = layout(recipe, seed=0)[0]
+    t = extra.t.to_numpy()
+    subject = extra.id.to_numpy()
     mean = np.sin(2 * np.pi * t) + t + 0.8 * t**2 * (subject % 2)
     points = Points(t, subject, np.c_[np.ones(len(t)), subject % 2], np.ones(len(t)), mean)
     for y, truth in zip(*draws(rows, points, recipe, count)):
@@ -43,10 +46,12 @@ def span(name: str) -> tuple[float, float]:
 def history(name: str, count: int) -> Iterator[dict[str, float]]:
     """Forty new subjects, each with five visits at random times and seven targets."""
     time = np.c_[np.random.default_rng(1).uniform(*span(name), (40, 5)), np.tile(np.linspace(0.05, 0.95, 7), (40, 1))]
-    extra, place = table(time.ravel(), RECIPES[name].subjects + np.arange(40).repeat(12)), np.arange(480) % 12
+    extra = table(time.ravel(), RECIPES[name].subjects + np.arange(40).repeat(12))
+    place = np.arange(480) % 12
     warnings.filterwarnings("ignore", ".* have no history")
     for data, new in replicates(name, extra, count):
-        fitted, targets = fit(data), new[place >= 5]
+        fitted = fit(data)
+        targets = new[place >= 5]
         found = {f"{rows} rows": fitted.predict(targets, history=new[place < rows]) for rows in (0, 1, 5)}
         yield {key: targets.truth.between(each.lower, each.upper).mean() for key, each in found.items()}
 
@@ -56,7 +61,8 @@ def bands(name: str, count: int) -> Iterator[dict[str, float]]:
     truth = np.r_[np.sin(2 * np.pi * grid) + grid, 0.8 * grid**2]
     for data, curves in replicates(name, table(np.tile(grid, 20), np.arange(20).repeat(50)), count):
         fitted = fit(data)
-        subjects, terms = (fitted.predict(curves, simultaneous=True), fitted.coefficients(grid, simultaneous=True))
+        subjects = fitted.predict(curves, simultaneous=True)
+        terms = fitted.coefficients(grid, simultaneous=True)
         whole = ((terms.lower <= truth) & (truth <= terms.upper)).groupby(terms.term).all()
         yield {"subject": curves.truth.between(subjects.lower, subjects.upper).groupby(curves.id).all().mean(), **whole}
 

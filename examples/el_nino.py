@@ -15,7 +15,8 @@ wide = elnino.load_pandas().data.set_index("YEAR")
 months = [name.title() for name in wide.columns]
 data = wide.set_axis(range(1, 13), axis=1).melt(var_name="month", value_name="celsius", ignore_index=False)
 data = data.rename_axis("year").reset_index()
-past, held_out = data[data.year <= 2000], data[data.year > 2000]
+past = data[data.year <= 2000]
+held_out = data[data.year > 2000]
 
 fit = jfmm.fit("celsius ~ 1", past, subject="year", time="month")
 print(fit.summary(), end="\n\n")
@@ -24,13 +25,15 @@ grid = {"year": 2010, "month": np.linspace(1, 12, 100)}
 usual = fit.predict(grid, kind="population").estimate
 figure, panels = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
 for panel, known in zip(panels, (3, 5, 7)):
-    seen, later = held_out[held_out.month <= known], held_out[held_out.month > known]
+    seen = held_out[held_out.month <= known]
+    later = held_out[held_out.month > known]
     forecast = fit.predict(later, history=seen, kind="observation")
     inside = later.celsius.between(forecast.lower, forecast.upper).sum()
     error = abs(forecast.estimate - later.celsius).mean()
     print(f"From {known} months: off by {error:.2f} °C on average; {inside} of {len(later)} covered.")
 
-    seen, later = seen[seen.year == 2010], later[later.year == 2010]
+    seen = seen[seen.year == 2010]
+    later = later[later.year == 2010]
     curve = fit.predict(grid, history=seen, kind="observation")
     panel.fill_between(grid["month"], curve.lower, curve.upper, alpha=0.2, linewidth=0, label="95% interval")
     panel.plot(grid["month"], curve.estimate, label="forecast")

@@ -8,7 +8,8 @@ import jfmm
 jax.config.update("jax_enable_x64", True)
 
 rng = np.random.default_rng(0)
-subject, time = np.arange(30).repeat(6), rng.uniform(size=180)
+subject = np.arange(30).repeat(6)
+time = rng.uniform(size=180)
 scores = rng.normal(size=(30, 2))[subject]
 y = np.sin(2 * np.pi * time) + scores[:, 0] + scores[:, 1] * np.cos(np.pi * time) + 0.3 * rng.normal(size=180)
 

@@ -13,7 +13,8 @@ subject, trial, step = np.indices((12, 10, 25)).reshape(3, -1)
 second = step / 12
 cued = rng.integers(2, size=(12, 10))[subject, trial]
 shapes = np.column_stack([np.ones_like(second), second - 1, np.sin(np.pi * second)])
-of_subjects, of_trials = rng.normal(0, 0.5, (12, 3))[subject], rng.normal(0, 0.3, (12, 10, 3))[subject, trial]
+of_subjects = rng.normal(0, 0.5, (12, 3))[subject]
+of_trials = rng.normal(0, 0.3, (12, 10, 3))[subject, trial]
 truth = np.sin(2 * second) + 0.8 * cued * np.exp(-(((second - 1.2) / 0.3) ** 2))
 truth += np.sum((of_subjects + of_trials) * shapes, axis=1)
 data = pd.DataFrame({"subject": subject, "trial": trial, "second": second, "cued": cued})

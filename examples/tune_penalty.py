@@ -10,7 +10,8 @@ import jfmm
 jax.config.update("jax_enable_x64", True)
 
 rng = np.random.default_rng(0)
-subject, time = np.arange(20).repeat(16), rng.uniform(size=320)
+subject = np.arange(20).repeat(16)
+time = rng.uniform(size=320)
 scores = rng.normal(size=(20, 6))[subject] / (1 + np.arange(6))
 y = time + np.sum(scores * np.cos(np.pi * np.outer(time, np.arange(6))), axis=1) + 0.5 * rng.normal(size=320)
 kept = np.arange(320) % 16 < 5
@@ -32,7 +33,8 @@ def held_out_error(log_strength: jax.Array) -> jax.Array:
 
 
 step = jax.jit(jax.value_and_grad(held_out_error))
-optimizer, log_strength = optax.adam(0.5), np.float64(-3.0)
+optimizer = optax.adam(0.5)
+log_strength = np.float64(-3.0)
 state = optimizer.init(log_strength)
 for count in range(21):
     error, slope = step(log_strength)

@@ -1,17 +1,23 @@
 """Simulated data for the tests."""
 
+import functools
+
 import numpy as np
 import oracle
 import pandas as pd
 
 import jfmm
 
+# For tests that compile, and are about something else than the covariance.
+solve_shrunk = functools.partial(jfmm.solve, covariance="shrunk")
+
 
 def random_case(seed, q=2, counts=(1, 2, 3, 5, 6, 7, 9, 12, 14, 4), weighted=True, between=False):
     """An unbalanced case in shuffled order, with a repeated time. x changes with time, unless `between`."""
     rng = np.random.default_rng(seed)
     shuffled = rng.permutation(np.repeat(np.arange(len(counts)), counts))
-    subject, rows = pd.factorize(shuffled)[0], len(shuffled)
+    subject = pd.factorize(shuffled)[0]
+    rows = len(shuffled)
     time = rng.uniform(size=rows)
     time[np.flatnonzero(shuffled == np.argmax(counts))[:2]] = 0.5
     x, z = (np.c_[np.ones(rows), rng.normal(1, 2, size=(rows, columns - 1))] for columns in (2, q))
@@ -40,9 +46,11 @@ def dense_of(case, parameters):
 def visits(seed=0, subjects=30, rows=6, noise=0.3, spread=1.0):
     """A long table for `y ~ x`, whose true curves are in the column `truth`."""
     rng = np.random.default_rng(seed)
-    subject, t = np.repeat(np.arange(subjects), rows), rng.uniform(size=subjects * rows)
+    subject = np.repeat(np.arange(subjects), rows)
+    t = rng.uniform(size=subjects * rows)
     t[:2] = 0.0, 1.0
-    scores, x = spread * rng.normal(size=(subjects, 2))[subject], rng.normal(size=subjects)[subject]
+    scores = spread * rng.normal(size=(subjects, 2))[subject]
+    x = rng.normal(size=subjects)[subject]
     truth = np.sin(2 * np.pi * t) + x * t + scores[:, 0] + 0.6 * scores[:, 1] * np.cos(np.pi * t)
     group = np.array(["a", "b", "c"])[subject % 3]
     y = truth + noise * rng.normal(size=len(t))
@@ -57,7 +65,8 @@ def sessions(seed=0, subjects=6, words=4, repeats=2, rows=6, noise=0.3):
     """Subjects who say most of the words a few times each, in shuffled rows. Every level has curves of its own."""
     rng = np.random.default_rng(seed)
     who, word, take, _ = np.indices((subjects, words, repeats, rows)).reshape(4, -1)
-    t, curve = rng.uniform(size=len(who)), (who * words + word) * repeats + take
+    t = rng.uniform(size=len(who))
+    curve = (who * words + word) * repeats + take
     t[:2] = 0.0, 1.0
     x = rng.normal(size=curve.max() + 1)[curve]
     truth = np.sin(2 * np.pi * t) + x * t
@@ -71,7 +80,8 @@ def sessions(seed=0, subjects=6, words=4, repeats=2, rows=6, noise=0.3):
 
 def counts(family, seed=0):
     """`visits`, with a response of this family whose link is `truth` plus the column `exposure`, out of `n` trials."""
-    rng, data = np.random.default_rng(seed), visits(seed, subjects=40, rows=8, spread=0.6)
+    rng = np.random.default_rng(seed)
+    data = visits(seed, subjects=40, rows=8, spread=0.6)
     data = data.assign(exposure=rng.uniform(0, 1, len(data)), n=rng.integers(1, 7, len(data)))
     link = data.truth + data.exposure
     draws = {

@@ -6,11 +6,12 @@ import numpy as np
 import oracle
 from numpy.linalg import inv, slogdet
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, roots_hermitenorm
 
 import jfmm
 
-FIXED, RANDOM = oracle.splines(5), oracle.splines(4)
+FIXED = oracle.splines(5)
+RANDOM = oracle.splines(4)
 ROUGHNESS = oracle.roughness(FIXED)
 
 
@@ -58,7 +59,8 @@ class Case:
 
     def curves(self, parameters, a, b, left_out=False):
         """The covariance of the random curves at rows a and b. With `left_out`, of the levels that they lack."""
-        total, omegas = 0.0, iter(np.asarray(parameters.omega))
+        total = 0.0
+        omegas = iter(np.asarray(parameters.omega))
         for key, columns in zip(self.keys, self.random):
             named = (a.labels[:, key] >= 0).all(axis=1)[:, None]
             same = ~named if left_out else named & (a.labels[:, None, key] == b.labels[:, key]).all(axis=2)
@@ -97,13 +99,16 @@ class Dense:
     noise: np.ndarray = None
 
     def __post_init__(self):
-        rows, self.W = self.case.rows, fixed(self.case.rows)
+        rows = self.case.rows
+        self.W = fixed(self.case.rows)
         self.noise = self.case.noise(self.parameters, rows, rows) if self.noise is None else self.noise
         self.G = self.case.curves(self.parameters, rows, rows)
-        self.Sigma, self.Delta = self.G + self.noise, np.kron(np.diag(self.parameters.lam), ROUGHNESS)
+        self.Sigma = self.G + self.noise
+        self.Delta = np.kron(np.diag(self.parameters.lam), ROUGHNESS)
         self.precision = inv(self.Sigma)
         self.Hi = inv(self.W.T @ self.precision @ self.W + self.Delta)
-        self.to_theta, self.S = self.Hi @ self.W.T @ self.precision, self.Hi @ self.Delta
+        self.to_theta = self.Hi @ self.W.T @ self.precision
+        self.S = self.Hi @ self.Delta
         self.P = self.precision - self.precision @ self.W @ self.to_theta
         self.theta = self.to_theta @ self.case.y
 
@@ -115,13 +120,17 @@ class Dense:
 
     def predict(self, new, observation=False, known=None):
         """The corrected estimates, the covariance of their errors m1 + b2, and m1. `known` stands in for the rows."""
-        case, parameters, known = self.case, self.parameters, known or self
-        cross, prior = case.curves(parameters, known.case.rows, new), case.curves(parameters, new, new)
+        case = self.case
+        parameters = self.parameters
+        known = known or self
+        cross = case.curves(parameters, known.case.rows, new)
+        prior = case.curves(parameters, new, new)
         if observation:
             cross = cross + case.noise(parameters, known.case.rows, new)
             prior = prior + case.noise(parameters, new, new) + np.diag(np.diag(case.curves(parameters, new, new, True)))
         s = known.precision @ cross
-        a, identity = fixed(new) - s.T @ known.W, np.eye(len(self.S))
+        a = fixed(new) - s.T @ known.W
+        identity = np.eye(len(self.S))
         estimate = s.T @ known.case.y + a @ (identity + self.S) @ self.theta
         both = prior - cross.T @ s + a @ (identity + self.S - self.S @ self.S) @ self.Hi @ a.T
         return estimate, both, both - a @ np.linalg.matrix_power(self.S, 3) @ self.Hi @ a.T
@@ -139,7 +148,9 @@ def log_density(family, parameters, y, eta, trials):
 
 def laplace(case, parameters, family, offset=0.0, trials=1):
     """The Laplace deviance, and the working problem at the mode. The densities are SciPy's, differenced."""
-    eta, variance, h = np.zeros(len(case.y)), np.ones(len(case.y)), 1e-2
+    eta = np.zeros(len(case.y))
+    variance = np.ones(len(case.y))
+    h = 1e-2
     for _ in range(1000):
         c = (parameters.shape + 1) / (parameters.shape + 3) if family == "student" else 0.0
         # Student's squared residuals each gain c times the posterior variance.
@@ -152,13 +163,49 @@ def laplace(case, parameters, family, offset=0.0, trials=1):
         dense = Dense(dataclasses.replace(case, y=eta + score / weight), parameters, np.diag(1 / weight))
         u = dense.P @ dense.case.y
         move = dense.W @ dense.theta + dense.G @ u - eta
-        eta, variance = eta + np.clip(move, -1, 1), (1 - np.diag(dense.P) / weight) / weight
+        eta = eta + np.clip(move, -1, 1)
+        variance = (1 - np.diag(dense.P) / weight) / weight
         if np.abs(move).max() < 1e-10:
             break
     penalties = u @ dense.G @ u + dense.theta @ dense.Delta @ dense.theta - (weight @ variance if c else 0.0)
     return -2 * at[3].sum() + penalties + dense.log_dets() + np.log(weight).sum(), dense
 
 
+def variational(case, parameters, family, offset=0.0, trials=1, theta=None):
+    """The bound −2 E log p + 2 KL(q, prior) at the best normal q, with REML's terms; and the working problem there.
+
+    The averages are Gauss-Hermite's, and their derivatives come from Stein's lemma. A given `theta` is held.
+    """
+    nodes, chances = roots_hermitenorm(100)
+    is_used = np.abs(nodes) < 8
+    nodes = nodes[is_used]
+    chances = chances[is_used] / chances.sum()
+    eta = np.zeros(len(case.y))
+    sd = np.full(len(case.y), 0.5)
+    for _ in range(1000):
+        at = log_density(family, parameters, case.y, eta + offset + sd * nodes[:, None], trials)
+        centred = at - chances @ at
+        score = chances * nodes @ centred / sd
+        weight = -chances * nodes**2 @ centred / sd**2
+        dense = Dense(dataclasses.replace(case, y=eta + score / weight), parameters, np.diag(1 / weight))
+        mean = dense.W @ (dense.theta if theta is None else theta)
+        u = dense.precision @ (dense.case.y - mean)
+        move = mean + dense.G @ u - eta
+        new_sd = np.sqrt(np.diag(dense.G - dense.G @ dense.precision @ dense.G))
+        if max(np.abs(move).max(), np.abs(new_sd - sd).max()) < 1e-9:
+            break
+        eta = eta + np.clip(move, -1, 1)
+        sd = new_sd
+    # q has the covariance (G⁻¹ + diag w)⁻¹, written so that G may be singular.
+    ratio = np.eye(len(eta)) + dense.G * weight
+    divergence = np.trace(inv(ratio)) - len(eta) + slogdet(ratio)[1] + u @ dense.G @ u
+    of_theta = dense.theta @ dense.Delta @ dense.theta + dense.log_dets() - slogdet(dense.Sigma)[1]
+    return -2 * np.sum(chances @ at) + divergence + of_theta, dense
+
+
+NOISES = [(), ("varying",), ("serial",), ("varying", "serial")]
+SHAPES = {"binomial": {}, "poisson": {}, "negative_binomial": {"shape": 2.5}, "student": {"shape": 5.0}}
+COUNTS = ["binomial", "poisson", "negative_binomial"]
 # Each has the label columns' ranges, how many are nested, the rows, each level's key, and its columns of z.
 LAYOUTS = {
     "short curves": ((25,), 0, 60, [[0]], [[0, 1]]),
@@ -174,7 +221,8 @@ LAYOUTS = {
 
 def case_of(name, weighted=True):
     """Unbalanced and shuffled, with missing cells, a tied time and one long curve."""
-    (ranges, nested, n, keys, random), rng = LAYOUTS[name], np.random.default_rng(len(name))
+    ranges, nested, n, keys, random = LAYOUTS[name]
+    rng = np.random.default_rng(len(name))
     labels = rng.integers(ranges, size=(n, len(ranges)))
     if name == "one row a cell":
         labels = np.column_stack(np.divmod(rng.permutation(72)[:n], 9))
@@ -182,7 +230,8 @@ def case_of(name, weighted=True):
         labels[: n // 3] = labels[0]
     if name == "really nested":
         labels[:, 1] += 3 * labels[:, 0]
-    time, (x, z) = rng.uniform(size=n), np.stack([np.ones((2, n)), rng.normal(1, 1, size=(2, n))], axis=-1)
+    time = rng.uniform(size=n)
+    x, z = np.stack([np.ones((2, n)), rng.normal(1, 1, size=(2, n))], axis=-1)
     time[1] = time[0]
     x = x[labels[:, 0]] if name == "long curves" else x
     weights = rng.uniform(0.5, 2, n) if weighted else np.ones(n)
@@ -193,9 +242,20 @@ def case_of(name, weighted=True):
     return case
 
 
+def family_case(name, family):
+    case = case_of(name, weighted=False)
+    rng = np.random.default_rng(3)
+    offset = rng.normal(size=len(case.y)) / 3
+    trials = rng.integers(1, 4, len(case.y))
+    if family != "student":
+        case.y = rng.binomial(trials, expit(case.y)) if family == "binomial" else rng.poisson(np.exp(case.y / 2))
+    return case, {"offset": offset} | ({"trials": trials} if family == "binomial" else {})
+
+
 def new_rows(case):
     """Fitted units at new times, then with levels left out, and then with a new unit in each label column."""
-    rng, columns = np.random.default_rng(2), case.rows.labels.shape[1]
+    rng = np.random.default_rng(2)
+    columns = case.rows.labels.shape[1]
     new = case.rows[rng.integers(len(case.y), size=12 + 2 * columns)]
     new.time[2:] = rng.uniform(size=len(new.time) - 2)
     for j in range(columns):

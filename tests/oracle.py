@@ -41,8 +41,10 @@ class Case:
     random_size: int
 
     def __post_init__(self):
-        self.fixed, self.random = splines(self.fixed_size), splines(self.random_size)
-        self.fixed_roughness, self.random_roughness = roughness(self.fixed), roughness(self.random)
+        self.fixed = splines(self.fixed_size)
+        self.random = splines(self.random_size)
+        self.fixed_roughness = roughness(self.fixed)
+        self.random_roughness = roughness(self.random)
         self.n = self.subject.max() + 1
         self.W, self.U = self.targets(self.time, self.subject, self.x, self.z)
 
@@ -61,16 +63,23 @@ class Dense:
     eta: np.ndarray
 
     def __post_init__(self):
-        case, each = self.case, np.eye(self.case.n)
-        one, self.nu = block_diag(*self.omega), np.kron(np.diag(self.eta), case.random_roughness)
-        self.Omega, self.Star = np.kron(each, one), np.kron(each, one @ inv(np.eye(len(one)) + self.nu @ one))
+        case = self.case
+        each = np.eye(self.case.n)
+        one = block_diag(*self.omega)
+        self.nu = np.kron(np.diag(self.eta), case.random_roughness)
+        self.Omega = np.kron(each, one)
+        self.Star = np.kron(each, one @ inv(np.eye(len(one)) + self.nu @ one))
         noise = np.diag(self.noise / case.weights)
-        self.Sigma, self.Sigma_star = (case.U @ self.Omega @ case.U.T + noise, case.U @ self.Star @ case.U.T + noise)
-        self.precision, self.Delta = inv(self.Sigma_star), np.kron(np.diag(self.lam), case.fixed_roughness)
+        self.Sigma = case.U @ self.Omega @ case.U.T + noise
+        self.Sigma_star = case.U @ self.Star @ case.U.T + noise
+        self.precision = inv(self.Sigma_star)
+        self.Delta = np.kron(np.diag(self.lam), case.fixed_roughness)
         self.Hi = inv(case.W.T @ self.precision @ case.W + self.Delta)
-        self.S, self.to_theta = self.Hi @ self.Delta, self.Hi @ case.W.T @ self.precision
+        self.S = self.Hi @ self.Delta
+        self.to_theta = self.Hi @ case.W.T @ self.precision
         self.P = self.precision - self.precision @ case.W @ self.to_theta
-        self.theta, self.alpha = self.to_theta @ case.y, self.Star @ case.U.T @ self.P @ case.y
+        self.theta = self.to_theta @ case.y
+        self.alpha = self.Star @ case.U.T @ self.P @ case.y
 
     def at(self, sigma):
         """σ is the noise variance and one multiplier for each block of Ω."""
@@ -85,7 +94,8 @@ class Dense:
         return dataclasses.replace(self, eta=0 * self.eta)
 
     def deviance(self):
-        plain, y = self.plain, self.case.y
+        plain = self.plain
+        y = self.case.y
         rank = np.count_nonzero(self.lam) * (self.case.fixed_size - 2)
         positive = np.log(np.linalg.eigvalsh(self.Delta)[::-1][:rank]).sum()
         return np.linalg.slogdet(plain.Sigma)[1] - np.linalg.slogdet(plain.Hi)[1] - positive + y @ plain.P @ y
@@ -93,7 +103,8 @@ class Dense:
     @cached_property
     def slopes(self):
         """∂Σ*/∂σ, from ∂Ω* = (I + ΩΔν)⁻¹ ∂Ω (I + ΔνΩ)⁻¹."""
-        case, left = self.case, inv(np.eye(len(self.nu)) + block_diag(*self.omega) @ self.nu)
+        case = self.case
+        left = inv(np.eye(len(self.nu)) + block_diag(*self.omega) @ self.nu)
         blocks = [left @ block_diag(*(self.omega * u[:, None, None])) @ left.T for u in np.eye(len(self.omega))]
         return [np.diag(1 / case.weights), *(case.U @ np.kron(np.eye(case.n), b) @ case.U.T for b in blocks)]
 
@@ -102,7 +113,8 @@ class Dense:
         return [self.P @ slope @ self.P for slope in self.slopes]
 
     def Q(self, sigma):
-        moved, y = self.at(sigma), self.case.y
+        moved = self.at(sigma)
+        y = self.case.y
         return np.array([y @ G @ y - np.sum(G * moved.Sigma) for G in moved.G]) / np.r_[1, sigma[1:]]
 
     def score_covariance(self):
@@ -130,14 +142,17 @@ class Dense:
         return self._posterior(d) + a @ self.plain.Hi @ a
 
     def first_order(self, l, d):
-        (s, a, _), W, Si = self.weights(l, d), self.case.W, self.plain.precision
+        s, a, _ = self.weights(l, d)
+        W = self.case.W
+        Si = self.plain.precision
         M = inv(W.T @ Si @ W)
         v = a @ (self.to_theta - M @ W.T @ Si)
         mixed = 2 * v @ self.Sigma @ (s + Si @ W @ M @ a) - 2 * v @ self.case.U @ self.Omega @ d
         return a @ M @ a + self._posterior(d) + v @ self.Sigma @ v + mixed
 
     def theorem3(self, l, d):
-        Sigma, G = self.Sigma, self.G
+        Sigma = self.Sigma
+        G = self.G
         K = differences(lambda s: self.at(s).weights(l, d)[2], self.sigma) @ inv(differences(self.Q, self.sigma))
         J = np.array([2 * each @ self.case.W @ self.theta for each in G])
         A = (K @ J + J.T @ K.T) / 2 @ Sigma
@@ -160,7 +175,8 @@ class Dense:
 
     def g_lam(self, l, d):
         moved = lambda log_lam: dataclasses.replace(self, lam=np.exp(log_lam)).estimate(l, d)  # noqa: E731
-        slope, W = differences(moved, np.log(self.lam)), self.case.W
+        slope = differences(moved, np.log(self.lam))
+        W = self.case.W
         prior = np.linalg.pinv(self.case.fixed_roughness, 1e-10)
         scaled = [self.P @ W @ np.kron(np.diag(u / self.lam), prior) @ W.T for u in np.eye(len(self.lam))]
         information = np.array([[np.trace(a @ b) for a in scaled] for b in scaled]) + 0.002 * np.eye(len(scaled))
@@ -171,8 +187,10 @@ class Dense:
         return 2 * (l @ self.Hi @ l) ** 2 / (slope @ self.V() @ slope)
 
     def eta_rule(self):
-        case, size = self.case, len(self.nu)
-        U, totals = case.U * np.sqrt(case.weights)[:, None], np.zeros(len(self.omega))
+        case = self.case
+        size = len(self.nu)
+        U = case.U * np.sqrt(case.weights)[:, None]
+        totals = np.zeros(len(self.omega))
         M = U.T @ U / self.noise + np.kron(np.eye(case.n), inv(block_diag(*self.omega)) + self.nu)
         moment = np.outer(self.alpha, self.alpha) + inv(M)
         for k, unit in enumerate(np.eye(len(self.omega))):
@@ -180,6 +198,7 @@ class Dense:
         return size / len(self.omega) / totals
 
     def em_step(self):
-        case, (q, size, _) = self.case, self.omega.shape
+        case = self.case
+        q, size, _ = self.omega.shape
         moment = np.outer(self.alpha, self.alpha) + self.Star - self.Star @ case.U.T @ self.P @ case.U @ self.Star
         return np.einsum("ikaikb->kab", moment.reshape((case.n, q, size) * 2)) / case.n

@@ -50,8 +50,11 @@ def assert_predictive(found, mixed, step, level=0.9):
 
 @pytest.mark.parametrize("family", INVERSE)
 def test_curves_on_both_scales(family):
-    result, data = fitted(family), counts(family)
-    link, response, ends = result.predict(data, scale="link"), result.predict(data), ["estimate", "lower", "upper"]
+    result = fitted(family)
+    data = counts(family)
+    link = result.predict(data, scale="link")
+    response = result.predict(data)
+    ends = ["estimate", "lower", "upper"]
     assert (data.truth + data.exposure).between(link.lower, link.upper).mean() > 0.9
     assert_allclose(response[ends], INVERSE[family](link[ends]))
     slope = (INVERSE[family](link.estimate + 1e-6) - response.estimate) / 1e-6
@@ -65,8 +68,10 @@ def test_curves_on_both_scales(family):
 
 @pytest.mark.parametrize("family", INVERSE)
 def test_an_observation_has_the_predictive_distribution(family):
-    result, new = fitted(family), counts(family)[:6]
-    parameters, found = result.solution.parameters, result.predict(new, kind="observation", level=0.9)
+    result = fitted(family)
+    new = counts(family)[:6]
+    parameters = result.solution.parameters
+    found = result.predict(new, kind="observation", level=0.9)
     link = result.predict(new, scale="link")
     sd = np.sqrt(found.se**2 - result.noise_sd**2 if family == "student" else link.se**2).to_numpy()
     assert_allclose(sd, link.se, rtol=0.05)
@@ -86,7 +91,8 @@ def test_extreme_counts(family):
 
 
 def test_a_mean_that_rests_on_the_far_tail_warns():
-    link, sd = np.array([-37.0, 0.0]), np.array([17.0, 2.5])
+    link = np.array([-37.0, 0.0])
+    sd = np.array([17.0, 2.5])
     with pytest.warns(UserWarning, match="In 2 row.*sd above 2"):
         found = observations.of_linked(FAMILIES["poisson"].start(), Estimates(link, sd**2, None, None), np.ones(2), 0.9)
     assert_allclose(found.estimate, np.exp(link + 2))
@@ -130,10 +136,12 @@ def test_the_average_over_subjects(family):
 
 @pytest.mark.parametrize("family", INVERSE)
 def test_a_history_and_the_bootstraps_draws(family):
-    result, data = fitted(family), counts(family)
+    result = fitted(family)
+    data = counts(family)
     own = data[data.id == 4]
     assert_allclose(result.predict(own.assign(id=-1), history=own.assign(id=-1)), result.predict(own), rtol=1e-4)
-    state, parameters = result._state, result.solution.parameters  # noqa: SLF001
+    state = result._state  # noqa: SLF001
+    parameters = result.solution.parameters
     drawn = simulation.responses(state, np.zeros(len(data)), np.random.default_rng(0), 4000)[:, :4]
     links = data.exposure[:4].to_numpy() + np.sqrt(np.diag(result.covariance(data.t[:4]))) * NORMAL[5::10]
     mixed = distribution(family, links, data.n[:4].to_numpy(), parameters.shape, parameters.noise_variance**0.5)
@@ -164,7 +172,8 @@ def test_two_numbers_may_be_labels():
 
 def test_a_binary_response_in_any_form():
     data = counts("binomial").assign(y=lambda d: 1 * (2 * d.y > d.n))
-    expected, words = fit(data, family="binomial").predict(), data.y.map({0: "no", 1: "yes"})
+    expected = fit(data, family="binomial").predict()
+    words = data.y.map({0: "no", 1: "yes"})
     for y, success in (
         (data.y > 0, "1 (True)"),
         (words, "'yes'"),
@@ -178,7 +187,8 @@ def test_a_binary_response_in_any_form():
 
 
 def test_an_offset_in_any_form():
-    data, expected = counts("poisson"), fitted("poisson")
+    data = counts("poisson")
+    expected = fitted("poisson")
     given = fit(data, family="poisson", offset=data.exposure.to_numpy())
     assert_frame_equal(given.predict(data.assign(offset=data.exposure)), expected.predict(data))
     with pytest.raises(ValueError, match="new needs a column 'offset'"):
@@ -229,7 +239,8 @@ def test_errors_name_the_cause(changes, options, message):
 
 
 def test_errors_in_calls():
-    result, new = fitted("binomial"), counts("binomial")[:3]
+    result = fitted("binomial")
+    new = counts("binomial")[:3]
     for call, message in (
         (lambda: result.predict(new.drop(columns="exposure")), "needs a column 'exposure'"),
         (lambda: result.predict(new.drop(columns="n"), kind="observation"), "needs a column 'n'"),

@@ -41,3 +41,15 @@ def test_the_files_as_distributed(real_data, name):
         for each in (data, pd.read_csv(real_data / "fev1_smoking.csv"))
     )
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_marginal_means_are_the_observed_shares(real_data):
+    data = pd.read_csv(real_data / "schizophrenia.csv")
+    result = jfmm.fit("ill ~ drug", data, subject="id", time="week", family="binomial")
+    data = data.join(result.predict(data, marginal=True))
+    cells = data[data.week.isin([0, 1, 3, 6])].groupby(["drug", "week"])
+    means = cells.mean()
+    binomial_se = np.sqrt(means.estimate * (1 - means.estimate) / cells.size())
+    assert abs(data.estimate.mean() - data.ill.mean()) < 0.01
+    assert (abs(means.estimate - means.ill) < 2 * binomial_se).all()
+    assert (means.se / binomial_se).between(0.5, 1.5).all()

@@ -112,7 +112,8 @@ def test_the_callers_buffers_are_not_kept():
         return buffer
 
     def results(y, time, parameters):
-        operator, targets = jfmm.projection(DESIGN, parameters), DESIGN.targets(time, [0], [1, 0], [1, 0])
+        operator = jfmm.projection(DESIGN, parameters)
+        targets = DESIGN.targets(time, [0], [1, 0], [1, 0])
         solution = jfmm.evaluate(DESIGN, y, parameters)
         return jfmm.reml(DESIGN, y, parameters), operator @ y, operator, solution, targets
 
@@ -124,10 +125,13 @@ def test_the_callers_buffers_are_not_kept():
 
 
 def test_float64_is_kept_or_the_call_refuses():
-    y, targets = CASE.y + 1e8, DESIGN.targets([0.5, 0.5], [3, 3], [1, 1], [[1, 0], [0, 0]])
+    y = CASE.y + 1e8
+    targets = DESIGN.targets([0.5, 0.5], [3, 3], [1, 1], [[1, 0], [0, 0]])
     solution = jfmm.solve(DESIGN, y)
-    found, operator = jfmm.predict(DESIGN, solution, targets), jfmm.projection(DESIGN, solution.parameters)
-    widths, product = np.diff(found.interval(), axis=0), operator @ CASE.y
+    found = jfmm.predict(DESIGN, solution, targets)
+    operator = jfmm.projection(DESIGN, solution.parameters)
+    widths = np.diff(found.interval(), axis=0)
+    product = operator @ CASE.y
     with jax.enable_x64(False):
         again = pickle.loads(pickle.dumps((solution, found, operator)))
         assert_allclose(np.diff(found.interval(), axis=0), widths, rtol=1e-12)
@@ -144,7 +148,8 @@ def test_float64_is_kept_or_the_call_refuses():
 
 def test_targets_and_solutions_know_their_design():
     where = ([0.5], [3], [1, 1], [1, 0])
-    solution, targets = jfmm.solve(DESIGN, CASE.y), DESIGN.targets(*where)
+    solution = jfmm.solve(DESIGN, CASE.y)
+    targets = DESIGN.targets(*where)
     expected = jfmm.predict(DESIGN, solution, targets).estimate
     assert jfmm.predict(design_of(CASE), solution, design_of(CASE).targets(*where)).estimate == expected
     relabelled, scaled, retimed = (

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
+from cases import solve_shrunk
 from general import case_of, new_rows
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -19,13 +20,14 @@ BOTH = ("varying", "serial")
 
 def upper_ends(case, y, **options):
     design = case.design()
-    solution = jfmm.solve(design, y, **options)
+    solution = solve_shrunk(design, y, **options)
     return jfmm.predict(design, solution, case.targets(design, new_rows(case)), observation=True).interval()[1]
 
 
 @pytest.mark.parametrize(("name", "options"), [("crossed", {"noise": BOTH}), ("nested", {"family": "poisson"})])
 def test_a_batch_equals_single_fits(name, options):
-    case, rng = case_of(name, weighted=False), np.random.default_rng(0)
+    case = case_of(name, weighted=False)
+    rng = np.random.default_rng(0)
     ys = case.y + 0.3 * rng.normal(size=(3, len(case.y)))
     ys = rng.poisson(np.exp(ys / 2)).astype(float) if "family" in options else ys
     ys[2, 0] = np.nan
@@ -36,8 +38,10 @@ def test_a_batch_equals_single_fits(name, options):
 
 @pytest.mark.parametrize("options", [{"noise": "serial"}, {"family": "negative_binomial"}])
 def test_gradient_through_the_fit(options):
-    case, rng = case_of("long curves", weighted=False), np.random.default_rng(0)
-    design, shift = case.design(), rng.normal(size=len(case.y))
+    case = case_of("long curves", weighted=False)
+    rng = np.random.default_rng(0)
+    design = case.design()
+    shift = rng.normal(size=len(case.y))
     y = rng.poisson(np.exp(1 + case.y / 2)) if "family" in options else case.y
 
     def effect(v):
@@ -49,9 +53,11 @@ def test_gradient_through_the_fit(options):
 @pytest.mark.parametrize("options", [{}, {"noise": BOTH}, {"family": "student"}])
 def test_a_start_saves_steps_and_changes_no_result(options):
     case = case_of("nested")
-    design, y = case.design(), 100 * case.y
-    first = jfmm.solve(design, case.y + 0.01 * np.cos(np.arange(len(y))), **options)
-    cold, warm = jfmm.solve(design, y, **options), jfmm.solve(design, y, start=first, **options)
+    design = case.design()
+    y = 100 * case.y
+    first = solve_shrunk(design, case.y + 0.01 * np.cos(np.arange(len(y))), **options)
+    cold = solve_shrunk(design, y, **options)
+    warm = solve_shrunk(design, y, start=first, **options)
     assert warm.converged
     assert warm.steps < cold.steps
     assert_allclose(warm.alpha, cold.alpha, atol=1e-3)
@@ -59,24 +65,28 @@ def test_a_start_saves_steps_and_changes_no_result(options):
 
 def test_an_observation_pays_for_the_error_in_its_varying_noise():
     case = case_of("long curves")
-    design, new = case.design(), case.rows[:5]
+    design = case.design()
+    new = case.rows[:5]
     solution = jfmm.evaluate(design, case.y, base := case.parameters(["varying"]))
 
     def noise(x):  # in the multipliers of σ² and Ω, and the coefficients of log v
         moved = dataclasses.replace(base, noise_variance=0.3 * np.exp(x[0]), varying=base.varying + x[2:])
         return np.diag(case.noise(moved, new, new))
 
-    slopes, V = oracle.differences(noise, np.zeros(7)), inner(solution).fitted.sensitivity.covariance
+    slopes = oracle.differences(noise, np.zeros(7))
+    V = inner(solution).fitted.sensitivity.covariance
     found = jfmm.predict(design, solution, case.targets(design, new), observation=True)
     degrees = np.maximum(2 * found.mse**2 / np.diag(slopes @ V @ slopes.T), 3)
     assert_allclose(found.interval()[1], found.estimate + stats.t.ppf(0.975, degrees) * found.mse**0.5, rtol=1e-6)
 
 
 def test_counts_that_are_mostly_zero_converge():
-    rng, subject = np.random.default_rng(0), np.repeat(np.arange(60), 12)
-    time, scores = rng.uniform(size=720), 8 * rng.normal(size=(2, 60))[:, subject]
+    rng = np.random.default_rng(0)
+    subject = np.repeat(np.arange(60), 12)
+    time = rng.uniform(size=720)
+    scores = 8 * rng.normal(size=(2, 60))[:, subject]
     y = rng.logistic(size=720) < -2 - 3 * time + scores[0] + scores[1] * (time - 0.3)
-    assert jfmm.solve(jfmm.Design.from_arrays(time, subject, np.ones(720)), y, family="binomial").converged
+    assert solve_shrunk(jfmm.Design.from_arrays(time, subject, np.ones(720)), y, family="binomial").converged
 
 
 @pytest.mark.parametrize(

@@ -28,11 +28,13 @@ def multipliers(parameters):
 
 def test_reference(real_data):
     reference = json.loads((real_data.parent / "reference.json").read_text())
-    given, expected = reference["input"], reference["expected"]
+    given = reference["input"]
+    expected = reference["expected"]
     bases = {"fixed_basis": jfmm.BSpline(given["fixed_size"]), "random_basis": jfmm.BSpline(given["random_size"])}
     design = jfmm.Design.from_arrays(*(given[k] for k in ("time", "subject", "x", "z")), **bases, center=False)
     parameters = jfmm.Parameters(*(given[k] for k in ("noise_variance", "omega", "lam", "eta")))
-    solution, targets = jfmm.evaluate(design, given["y"], parameters), design.targets(**given["targets"])
+    solution = jfmm.evaluate(design, given["y"], parameters)
+    targets = design.targets(**given["targets"])
     arguments = (design, given["y"], multipliers(parameters), jnp.array([given["noise_variance"], 1.0, 1.0]))
     known = jfmm.predict(design, solution, targets, mse="known_variance")
     found = {
@@ -55,7 +57,8 @@ def test_reference(real_data):
 @pytest.fixture(scope="module", params=[(0, 4, 0.01), (1, 4, 0.0), (2, 2, 0.02)], ids=["eta", "plain", "singular"])
 def example(request):
     seed, rank, eta = request.param
-    case, parameters = random_case(seed), random_parameters(seed, rank=rank, eta=eta)
+    case = random_case(seed)
+    parameters = random_parameters(seed, rank=rank, eta=eta)
     design = design_of(case)
     return case, design, parameters, dense_of(case, parameters), jfmm.evaluate(design, case.y, parameters)
 
@@ -129,7 +132,8 @@ def test_contrast_across_subjects(example):
 
 
 def test_centring_only_moves_the_penalty():
-    case, parameters = random_case(3), random_parameters(3)
+    case = random_case(3)
+    parameters = random_parameters(3)
     mean = np.average(case.x[:, 1], weights=case.weights)
     moved = oracle.Case(case.time, case.subject, case.x - [0, mean], case.z, case.y, case.weights, 6, 4)
     theta = dense_of(moved, parameters).theta.reshape(2, -1)
@@ -139,8 +143,12 @@ def test_centring_only_moves_the_penalty():
 
 def test_theorems_by_simulation():
     """Q's mean and covariance at straight lines; then the two biases and the error's variance at curves."""
-    case, parameters, count = random_case(4), random_parameters(4), 4000
-    design, dense, rng = design_of(case), dense_of(case, parameters), np.random.default_rng(0)
+    case = random_case(4)
+    parameters = random_parameters(4)
+    count = 4000
+    design = design_of(case)
+    dense = dense_of(case, parameters)
+    rng = np.random.default_rng(0)
     alpha = rng.multivariate_normal(np.zeros(len(dense.Omega)), dense.Omega, count)
     deviations = alpha @ case.U.T + rng.normal(size=(count, len(case.y))) * np.sqrt(0.3 / case.weights)
 
@@ -152,7 +160,8 @@ def test_theorems_by_simulation():
     assert_mean(Q, 0)
     assert_mean(Q[:, :, None] * Q[:, None], dense.score_covariance())
 
-    theta, (l, d) = 2 * rng.normal(size=12), case.targets(*TARGETS)
+    theta = 2 * rng.normal(size=12)
+    l, d = case.targets(*TARGETS)
     solution = jfmm.evaluate(design, case.W @ theta + deviations, parameters)
     a = np.array(each_target(case, lambda l, d: dense.weights(l, d)[1]))
     for corrected, bias in ((False, -a @ dense.S @ theta), (True, -a @ dense.S @ dense.S @ theta)):

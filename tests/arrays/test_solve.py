@@ -9,7 +9,7 @@ import optax
 import oracle
 import pandas as pd
 import pytest
-from cases import dense_of, design_of, random_case
+from cases import dense_of, design_of, random_case, solve_shrunk
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize
 
@@ -39,15 +39,18 @@ def test_reml_minimises_the_dense_deviance(between):
 
 
 def test_lam_minimises_the_deviance_with_its_ridge():
-    solution = jfmm.solve(DESIGN, CASE.y)
-    dense, fitted = dense_of(CASE, solution.parameters), inner(solution).fitted
+    solution = solve_shrunk(DESIGN, CASE.y)
+    dense = dense_of(CASE, solution.parameters)
+    fitted = inner(solution).fitted
     slope = oracle.differences(lambda x: dataclasses.replace(dense, lam=np.exp(x)).deviance(), np.log(dense.lam))
     assert_allclose(slope, -0.002 * np.log(fitted.variances.lam * fitted.y.variance), atol=1e-5)
 
 
 def test_the_error_from_estimating_lam():
-    solution, row = jfmm.solve(DESIGN, CASE.y), ([0.3], [2], [[1.0, 2.0]], [[1.0]])
-    fitted, targets = inner(solution).fitted, DESIGN.targets(*row)
+    solution = solve_shrunk(DESIGN, CASE.y)
+    row = ([0.3], [2], [[1.0, 2.0]], [[1.0]])
+    fitted = inner(solution).fitted
+    targets = DESIGN.targets(*row)
 
     @jax.jit
     def g_lam(model):
@@ -68,7 +71,8 @@ def test_evaluate_reproduces_a_solution(covariance):
 
 
 def test_lbfgs_reaches_newtons_optimum():
-    newton, other = jfmm.solve(DESIGN, CASE.y), jfmm.solve(DESIGN, CASE.y, optimizer=optax.lbfgs())
+    newton = solve_shrunk(DESIGN, CASE.y)
+    other = solve_shrunk(DESIGN, CASE.y, optimizer=optax.lbfgs())
     assert other.converged
     assert newton.steps < other.steps
     assert_allclose(other.alpha, newton.alpha, atol=1e-5)
@@ -119,7 +123,8 @@ def test_em_with_its_rules_nears_their_fixed_point():
 def test_unstructured_matches_statsmodels(real_data, restricted):
     from statsmodels.regression.mixed_linear_model import MixedLM
 
-    data, basis = pd.read_csv(real_data / "gait.csv"), jfmm.BSpline(4, (0.025, 0.975))
+    data = pd.read_csv(real_data / "gait.csv")
+    basis = jfmm.BSpline(4, (0.025, 0.975))
     B = basis(data.time)
     small = jfmm.BSpline(9, basis.domain)
     peer = MixedLM(data.hip, small(data.time), data.id, B).fit(reml=restricted, method="bfgs", gtol=1e-7)
@@ -137,14 +142,18 @@ def test_unstructured_matches_statsmodels(real_data, restricted):
 
 def test_batches_match_single_fits_whatever_their_company():
     y = CASE.y + 0.3 * np.random.default_rng(1).normal(size=(19, len(CASE.y)))
-    y[2, 5], y[7] = np.nan, 3.0
+    y[2, 5] = np.nan
+    y[7] = 3.0
     targets = DESIGN.targets([0.2, 0.9], [0, 4], [1.0, 0.5])
-    batch, good = jfmm.solve(DESIGN, y), ~np.isin(np.arange(19), [2, 7])
+    batch = solve_shrunk(DESIGN, y)
+    good = ~np.isin(np.arange(19), [2, 7])
     found = jfmm.predict(DESIGN, batch, targets)
     assert np.array_equal(batch.status, np.where(good, Status.CONVERGED, Status.INVALID_DATA))
     assert np.isnan(np.asarray(found.estimate)[~good]).all()
-    assert_allclose(jfmm.solve(DESIGN, y[good][::-1], chunk_size=3).alpha[::-1], batch.alpha[good], rtol=0, atol=1e-12)
-    single = jfmm.predict(DESIGN, jfmm.solve(DESIGN, y[18]), targets)
+    assert_allclose(
+        solve_shrunk(DESIGN, y[good][::-1], chunk_size=3).alpha[::-1], batch.alpha[good], rtol=0, atol=1e-12
+    )
+    single = jfmm.predict(DESIGN, solve_shrunk(DESIGN, y[18]), targets)
     assert_allclose([single.estimate, single.mse], [found.estimate[18], found.mse[18]], rtol=0, atol=1e-8)
 
 
@@ -153,7 +162,7 @@ def test_other_data_of_the_same_shape_compile_nothing(compilations):
         case = random_case(seed, q=1, counts=(3, 5, 9, 7, 6, 4))
         design = design_of(case)
         for y in (case.y, np.tile(case.y, (replicates, 1))):
-            jfmm.predict(design, jfmm.solve(design, y), design.targets([0.5], None, [1.0, 0.0])).interval()
+            jfmm.predict(design, solve_shrunk(design, y), design.targets([0.5], None, [1.0, 0.0])).interval()
 
     before = compilations()
     work(0, 3)
@@ -163,32 +172,35 @@ def test_other_data_of_the_same_shape_compile_nothing(compilations):
 
 
 def test_running_out_of_steps():
-    solution = jfmm.solve(DESIGN, CASE.y, max_steps=2)
+    solution = solve_shrunk(DESIGN, CASE.y, max_steps=2)
     assert (solution.status, solution.steps, solution.converged) == (Status.MAX_STEPS, 2, False)
 
 
 def test_a_fast_oscillation_is_not_mistaken_for_a_straight_line():
     rng = np.random.default_rng(0)
-    subject, time = np.arange(60).repeat(6), rng.uniform(size=360)
+    subject = np.arange(60).repeat(6)
+    time = rng.uniform(size=360)
     y = np.cos(16 * np.pi * time) + rng.normal(size=60)[subject] + 0.4 * rng.normal(size=360)
-    solution = jfmm.solve(jfmm.Design.from_arrays(time, subject, np.ones(360)), y)
+    solution = solve_shrunk(jfmm.Design.from_arrays(time, subject, np.ones(360)), y)
     assert solution.parameters.noise_variance < 0.16 + 0.5 / 2  # a line would leave all of the wave's 0.5
 
 
 def test_many_subjects_give_the_same_in_groups(monkeypatch):
     rng = np.random.default_rng(0)
-    subject, time = np.arange(1100).repeat(5), rng.uniform(size=5500)
-    scores, x = rng.normal(size=(1100, 2))[subject], np.c_[np.ones(5500), subject % 2]
+    subject = np.arange(1100).repeat(5)
+    time = rng.uniform(size=5500)
+    scores = rng.normal(size=(1100, 2))[subject]
+    x = np.c_[np.ones(5500), subject % 2]
     y = np.sin(6 * time) + scores[:, 0] * np.exp(-20 * (time - 0.7) ** 2) + scores[:, 1] + 0.05 * rng.normal(size=5500)
     design = jfmm.Design.from_arrays(time, subject, x)
-    grouped = jfmm.solve(design, y)
-    compiled = jax.jit(lambda y: jfmm.solve(design, y).alpha)(y)
+    grouped = solve_shrunk(design, y)
+    compiled = jax.jit(lambda y: solve_shrunk(design, y).alpha)(y)
     assert_allclose(compiled, grouped.alpha, atol=1e-8)
     found = jfmm.predict(design, grouped, design.targets(time, subject, x))
     few = jfmm.predict(design, grouped, design.targets(time[-5:], subject[-5:], x[-5:]))
     assert_allclose([found.estimate[-5:], found.mse[-5:]], [few.estimate, few.mse], rtol=1e-10)
     monkeypatch.setattr("jfmm.backend.groups.MANY_BLOCKS", 10**6)
-    plain = jfmm.solve(design, y, max_steps=499)
+    plain = solve_shrunk(design, y, max_steps=499)
     assert plain.converged
     assert plain.steps == grouped.steps
     assert_allclose(plain.alpha, grouped.alpha, atol=1e-8)
@@ -196,11 +208,24 @@ def test_many_subjects_give_the_same_in_groups(monkeypatch):
 
 def test_heavy_tails_with_little_noise_converge_by_following_the_valleys(monkeypatch):
     rng = np.random.default_rng(0)
-    subject, time = np.arange(300).repeat(20), rng.uniform(size=6000)
+    subject = np.arange(300).repeat(20)
+    time = rng.uniform(size=6000)
     scores = rng.standard_t(2, size=(3, 300))[:, subject]
     y = time + scores[0] * np.sin(6 * time) + scores[1] * np.cos(6 * time) + scores[2] + rng.standard_t(2, 6000) / 1e3
     design = jfmm.Design.from_arrays(time, subject, np.ones(6000))
-    found = jfmm.solve(design, y)
+    found = solve_shrunk(design, y)
     assert found.converged
     monkeypatch.setattr("jfmm.estimation.Problem.valleys", None)
-    assert not jfmm.solve(design, y, max_steps=int(found.steps)).converged
+    assert not solve_shrunk(design, y, max_steps=int(found.steps)).converged
+
+
+def test_a_covariance_follows_a_value_that_it_closes_over(compilations):
+    decay = np.ones(4)
+    covariance = jfmm.Covariance([0.0], lambda sigma, basis: jnp.exp(sigma[0]) * jnp.diag(decay))
+    jfmm.solve(DESIGN, CASE.y, covariance=covariance)
+    before = compilations()
+    jfmm.solve(DESIGN, CASE.y, covariance=covariance)
+    assert compilations() == before
+    decay /= np.arange(1, 5)
+    expected = jfmm.solve(DESIGN, CASE.y, covariance=MULTIPLE)
+    assert_allclose(jfmm.solve(DESIGN, CASE.y, covariance=covariance).alpha, expected.alpha, atol=1e-8)

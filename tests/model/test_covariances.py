@@ -14,7 +14,8 @@ from jfmm.model import BUILT_IN, Traced
 
 def written_out(name, basis):
     """The covariance as a user would write it from the manual."""
-    size, roughness = basis.size, np.diag(basis.roughness())
+    size = basis.size
+    roughness = np.diag(basis.roughness())
     rows, columns = np.tril_indices(size, m=size if name == "unstructured" else 4)
 
     def unpack(sigma):
@@ -44,8 +45,10 @@ def written_out(name, basis):
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_closed_forms_match_autodiff(name, periodic):
-    basis, rng = orthonormal(jfmm.BSpline(6, periodic=periodic)).basis, np.random.default_rng(0)
-    sigma, weights = 0.3 * rng.normal(size=len(BUILT_IN[name].start(basis))), rng.normal(size=(6, 6))
+    basis = orthonormal(jfmm.BSpline(6, periodic=periodic)).basis
+    rng = np.random.default_rng(0)
+    sigma = 0.3 * rng.normal(size=len(BUILT_IN[name].start(basis)))
+    weights = rng.normal(size=(6, 6))
 
     def everything(structure, sigma):
         *values, hessians, _ = structure.expand(sigma, basis)

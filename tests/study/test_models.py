@@ -5,12 +5,15 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from cases import solve_shrunk
 from numpy.testing import assert_allclose
 
 import jfmm
 from jfmm import study
 from jfmm.study import metrics
 from jfmm.study.definitions import completed
+
+SHRUNK = study.Estimator(covariance="shrunk")
 
 
 def kinds(scenario):
@@ -63,8 +66,8 @@ def test_an_estimator_takes_what_it_leaves_open_from_the_scenario(name, options,
 def test_the_noise_model_reaches_the_fit():
     scenario = study.scenario("serial")
     y, truth = jax.jit(scenario.draw)(jax.random.key(0))
-    scores = metrics.score(scenario, metrics.group(scenario)[0], completed(study.Estimator(), scenario), y, truth)
-    found = jfmm.predict(scenario.design, jfmm.solve(scenario.design, y, noise="serial"), scenario.targets)
+    scores = metrics.score(scenario, metrics.group(scenario)[0], completed(SHRUNK, scenario), y, truth)
+    found = jfmm.predict(scenario.design, solve_shrunk(scenario.design, y, noise="serial"), scenario.targets)
     assert_allclose(scores[0, 1 + metrics.MEANS.index("estimated_mse")], np.asarray(found.mse)[:140].mean())
 
 
@@ -83,11 +86,11 @@ def test_a_scenario_of_ones_own_with_levels_and_a_family():
 
     scenario = study.Scenario(design, targets, draw, **given)
     errors = []
-    table = study.run(scenario, 2).query("time.isna()")
+    table = study.run(scenario, 2, estimators={"shrunk": SHRUNK}).query("time.isna()")
     for k in range(2):
         y, truth = jax.jit(draw)(jax.random.fold_in(jax.random.key(0), k))
         errors.append(
-            np.asarray(jfmm.predict(design, jfmm.solve(design, y, **given), targets).estimate) - np.asarray(truth)
+            np.asarray(jfmm.predict(design, solve_shrunk(design, y, **given), targets).estimate) - np.asarray(truth)
         )
     assert table.target.tolist() == ["curve", "subject"]
     assert table.sigma.isna().all()

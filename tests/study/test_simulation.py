@@ -40,6 +40,7 @@ GAUSSIAN = {
 COUNTS = {
     "binary": (-0.5, G(1, 0.3), lambda link: (p := 1 / (1 + np.exp(-link)), p * (1 - p))),
     "few": (-1, lambda s, t: 1.5 + (s - 0.5) * (t - 0.5), lambda link: (p := 1 / (1 + np.exp(-link)), p * (1 - p))),
+    "spread": (2, lambda s, t: 4 + 0 * s * t, lambda link: (p := 1 / (1 + np.exp(-link)), p * (1 - p))),
     "counts": (0.5, G(0.3, 0.3), lambda link: (np.exp(link), np.exp(link))),
     "overdispersed": (1.5, G(0.3, 0.3), lambda link: (mean := np.exp(link), mean + mean**2 / 3)),
 }

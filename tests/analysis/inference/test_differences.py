@@ -104,3 +104,11 @@ def test_a_constant_effect_has_no_slope(derivative):
 
 def test_conditions_that_only_rounding_parts_do_not_differ(fitted):
     assert fitted.difference({"x": 1.1 + 2.2}, {"x": 3.3}).attrs["excludes_zero"] == []
+
+
+def test_a_bytes_id_finds_its_subject():
+    data = visits().assign(id=lambda d: [b"s%d" % i for i in d.id], z=np.cos(np.arange(180)))
+    result = fit(data, "y ~ x * z", covariance="shrunk", fixed_size=5)
+    as_bytes = result.difference({"id": b"s3", "z": 1}, {"id": b"s3", "z": 0}, [0.5])
+    assert as_bytes.equals(result.difference({"id": "s3", "z": 1}, {"id": "s3", "z": 0}, [0.5]))
+    assert result.plot_subjects([b"s3"]).axes[0].get_title() == "id s3"
