@@ -63,6 +63,8 @@ def conclude(problem: Problem, outcome: Outcome, variances: Variances, gradient:
     at_floor = (information[0, 0] < NO_INFORMATION) | (variances.noise < 2 * NOISE_FLOOR)
     status = xp.where(collapsed.any(), Status.ZERO_VARIANCE, Status.CONVERGED)
     status = xp.where(at_floor, Status.NOISE_FLOOR, status)
+    if point.data.link is not None:  # the last searches for the link are the strictest, and may fail
+        status = xp.where(xp.isfinite(point.value + sensitivity.covariance.sum()), status, Status.STALLED)
     status = xp.where(outcome.status == Status.CONVERGED, status, outcome.status)
     if variances.is_count:
         status = xp.where(problem.rounding(variances) > ROUGHEST, Status.STALLED, status)
