@@ -16,6 +16,9 @@ LONGEST_MOVE = 2.0  # of a count's link in one step, beyond which its weight say
 NEWTON_TOLERANCE = 1e-9
 LINEAR_TOLERANCE = 1e-14
 ROUNDING = 1e-14  # relative, below which a link cannot be placed
+# Huge counts make the working problem ill-conditioned. Steps this small that no longer shrink are its rounding.
+NEGLIGIBLE = 1e-4
+PATIENCE = 10  # steps
 TANGENT_TOLERANCE = 1e-9  # relative, for the link's derivative
 MEMORY = 4  # earlier steps that Anderson's method extrapolates from
 SHORT_MOVE = 0.3  # of any row's link. Within it the step is nearly linear, and can be extrapolated.
@@ -29,6 +32,8 @@ class _Search(NamedTuple):
     usable: Array  # how many of those were short
     excess: Array  # the last step's size, less the tolerance
     steps: Array
+    least: Array  # of the excesses so far
+    idle: Array  # the steps since that one
 
 
 def search_link(
@@ -48,12 +53,17 @@ def search_link(
         excess = xp.sum(weight * (move**2 - (ROUNDING * last.link) ** 2)) - tolerance
         if rows.family.is_count:
             move = xp.clip(move, -LONGEST_MOVE, LONGEST_MOVE)
-        found = last._replace(link=last.link + move, excess=excess, steps=last.steps + 1)
+        idle = xp.where(excess < last.least, 0, last.idle + 1)
+        least = xp.minimum(excess, last.least)
+        excess = xp.where((idle >= PATIENCE) & (excess < NEGLIGIBLE), 0.0, excess)
+        found = last._replace(link=last.link + move, excess=excess, steps=last.steps + 1, least=least, idle=idle)
         return found if is_newton else _extrapolated(found, move, weight)
 
     def search(link: Array) -> Array:
         empty = xp.zeros((0 if is_newton else MEMORY, link.size))
-        first = _Search(link, empty, empty, xp.array(0), xp.array(np.inf), xp.array(0))
+        zero = xp.array(0)
+        infinity = xp.array(np.inf)
+        first = _Search(link, empty, empty, usable=zero, excess=infinity, steps=zero, least=infinity, idle=zero)
         last = while_loop(lambda now: (now.excess > 0) & (now.steps < MAX_STEPS), once, first)
         return xp.where(last.excess <= 0, last.link, np.nan)
 
