@@ -1,7 +1,8 @@
-"""The choices that `fit` makes for the user: the size of the fixed basis, and then the noise.
+"""The choices that `fit` makes for the user: the size of the fixed basis, the noise, and then the covariance.
 
 The basis comes first, since a mean that it cannot follow would pass for serial or varying noise. Serial noise in turn
 lowers the deviance of a larger basis, so growth needs the evidence of the check, which serial noise does not give.
+Both compare deviances, and so use the shrunk covariance. The adaptive one's other candidates join at the end.
 """
 
 import contextlib
@@ -10,7 +11,10 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from jfmm.analysis import checks
+from jfmm.analysis.curves import Points
 from jfmm.analysis.state import State, design_of
 from jfmm.arrays import (
     Solution,
@@ -19,11 +23,14 @@ from jfmm.arrays import (
     choose_noise,
     effective_degrees,
     solve_on_host,
+    tail_share,
     to_record,
 )
 from jfmm.arrays.memory import require_room_to_check, require_room_to_choose, require_room_to_solve
 from jfmm.backend import inner
-from jfmm.design import BSpline
+from jfmm.design import BSpline, Design
+from jfmm.design.basis import FUNCTIONS_PER_ROW, distinct_times
+from jfmm.design.validation import MAX_RANDOM_COLUMNS
 from jfmm.estimation import Status
 from jfmm.reading import Rows, Schema
 
@@ -31,6 +38,10 @@ SUSPICION = 0.3  # the check's chance of a false alarm here, where one costs a r
 CLEAR_FALL = 6.0  # in deviance; the penalty makes spare B-splines nearly free, so chance moves it by about 1
 UNDERSTATED = 2.0  # residuals show less dependence than there is, since the curves have taken up some
 NEARLY = 1.2  # a size within this factor of the largest is not worth a fit of its own
+LARGE_TAIL = 0.25  # of the curves' MSE. The tail is an extrapolation, which can be off by half.
+RANDOM_GROWTH = 1.5
+LARGEST_RANDOM = 24
+SAMPLED_ROWS = 2000  # are enough to find that share
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,21 +51,25 @@ class Fitter:
     schema: Schema
     rows: Rows
     given: Mapping[str, Any]  # the options of `solve`
-    bases: Callable[[int | None], tuple[BSpline, BSpline]]  # for a fixed size, or the default
+    bases: Callable[[int | None, int | None], tuple[BSpline, BSpline]]  # of these sizes, or the defaults
     stage: Callable[[str], None]
     will_choose_noise: bool = False
 
     def fit(self, size: int | None, noise: tuple[str, ...], start: Solution | None = None) -> State:
         self.stage("curves" if size is None else f"curves with {size} B-splines")
+        design = design_of(self.schema, self.rows, self.bases(size, None))
+        return self.solved(design, self.options(noise).without_averaging(), start)
+
+    def solved(self, design: Design, options: SolveOptions, start: Solution | None) -> State:
         rows = self.rows
         given = self.given
-        design = design_of(self.schema, rows, self.bases(size))
+        noise = options.noise
         require_room_to_solve(inner(design), noise, self.schema.roles.family)
         require_room_to_check(inner(design), noise, self.schema.roles.family)
         if self.will_choose_noise:  # now, and not after a fit that may take minutes
             require_room_to_choose(inner(design))
         extra: dict[str, Any] = {"offset": rows.offset, "trials": rows.trials, "start": start}
-        solution = solve_on_host(design, rows.y, self._options(noise), given["lam"], given["eta"], **extra)
+        solution = solve_on_host(design, rows.y, options, given["lam"], given["eta"], **extra)
         if int(solution.status) == Status.INVALID_DATA:
             raise ValueError(
                 f"The response {self.schema.names('y')[0]!r} has no variation around straight lines in time, so "
@@ -67,12 +82,13 @@ class Fitter:
         design = white.design
         rows = self.rows
         lam = self.given["lam"]
-        found, falls = choose_noise(design, rows.y, self._options(()), white.solution, lam, rows.offset, hint)
+        options = self.options(()).without_averaging()
+        found, falls = choose_noise(design, rows.y, options, white.solution, lam, rows.offset, hint)
         if found is white.solution:
             return white.with_falls(falls)
         return dataclasses.replace(white, record=to_record(design, found), falls=falls)
 
-    def _options(self, noise: tuple[str, ...]) -> SolveOptions:
+    def options(self, noise: tuple[str, ...]) -> SolveOptions:
         covariance, method, optimizer, steps = map(self.given.get, ("covariance", "method", "optimizer", "max_steps"))
         return checked_options(covariance, str(method), optimizer, steps, noise, self.schema.roles.family)
 
@@ -106,6 +122,52 @@ def choose(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> St
     return fitter.with_noise(white, larger.solution)
 
 
+def adapt(fitter: Fitter, chosen: State, grow: bool) -> State:
+    """The adaptive fit, if that is the covariance. `grow` lets the random basis grow while its tail is large."""
+    options = fitter.options(chosen.noise_model)
+    if options == options.without_averaging() or not chosen.solution.converged:
+        return chosen
+    fitter.stage("the covariance")
+    state = fitter.solved(chosen.design, options, chosen.solution)
+    state = dataclasses.replace(state, record={**state.record, "steps": chosen.record["steps"]})  # it began there
+    while grow:
+        size = _larger_random_size(state)
+        if size is None:
+            break
+        fitter.stage(f"the covariance with {size} B-splines")
+        try:
+            design = design_of(fitter.schema, fitter.rows, fitter.bases(state.design.fixed_basis.size, size))
+            larger = fitter.solved(design, options, None)
+        except (MemoryError, ValueError) as error:
+            if not _is_too_large(error):
+                raise
+            break
+        if int(larger.solution.status) >= Status.NOISE_FLOOR:
+            break
+        state = larger
+    return state.with_falls(chosen.falls)
+
+
+def _larger_random_size(state: State) -> int | None:
+    """None if the basis is large enough, or can grow no more."""
+    basis = state.design.random_basis
+    rows = state.rows
+    distinct = len(distinct_times(rows.time, basis.domain, basis.periodic))
+    # Some of a grid's times must be left to show the noise.
+    most = min(LARGEST_RANDOM, int(FUNCTIONS_PER_ROW * distinct), MAX_RANDOM_COLUMNS // rows.z.shape[1])
+    if basis.size * NEARLY > most or not state.solution.converged:
+        return None
+    sample = np.random.default_rng(0).permutation(len(rows.time))[:SAMPLED_ROWS]
+    points = Points(rows.time, rows.x, rows.z, state.units).take(sample)
+    if tail_share(state.design, state.solution, state.curves.targets(points)) < LARGE_TAIL:
+        return None
+    return min(int(RANDOM_GROWTH * basis.size), most)
+
+
+def _is_too_large(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or "too large" in str(error) or "too many" in str(error)
+
+
 def _fails(state: State, *chance: float) -> bool:
     return not checks.basis(checks.Evidence(state), *chance).passed
 
@@ -123,7 +185,7 @@ def _grown(fitter: Fitter, state: State) -> State:
             # A white fit is cheap, and starts afresh: its subjects' curves may have taken up the missing detail.
             larger = fitter.fit(size, state.noise_model, state.solution if state.noise_model else None)
         except (MemoryError, ValueError) as error:
-            if isinstance(error, ValueError) and "too large" not in str(error):
+            if not _is_too_large(error):
                 raise
             break
         if not larger.solution.converged:  # its deviance says nothing, and a still larger one would fail more slowly

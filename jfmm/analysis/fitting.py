@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jfmm.analysis.checks import ModelWarning
-from jfmm.analysis.choosing import Fitter, choose, refusing_if_memory_runs_out
+from jfmm.analysis.choosing import Fitter, adapt, choose, refusing_if_memory_runs_out
 from jfmm.analysis.numerics import own_numerics
 from jfmm.analysis.progress import progress
 from jfmm.analysis.reports.problems import failures, outcome, unfitted_noise
@@ -70,7 +70,8 @@ def fit(
         trials: The binomial's totals, in the same forms.
         fixed_size: The number of B-splines in a coefficient curve. The default is up to 20, and doubles while the
             data show finer detail.
-        random_size: The number in a subject's curve. The default is 8 to 16, by the rows of an innermost curve.
+        random_size: The number in a subject's curve. The default is 8 to 16, by the rows of an innermost curve. With
+            the adaptive covariance it grows while much of a curve's error lies beyond it.
         domain: `(start, end)`. The default is the range of the times; a wider one allows forecasts.
         periodic: Whether the curves repeat. `domain` is then one period.
         weights: A column's name, or an array. A row's noise variance is σ² over its weight.
@@ -117,8 +118,8 @@ def fit(
             require_in_domain(rows.time, ends, periodic, schema.time)
         counts = curve_counts(rows.labels)
 
-        def bases(size: int | None) -> tuple[BSpline, BSpline]:
-            return default_bases(rows.time, counts, size or fixed_size, random_size, ends, periodic)
+        def bases(fixed: int | None, random: int | None) -> tuple[BSpline, BSpline]:
+            return default_bases(rows.time, counts, fixed or fixed_size, random or random_size, ends, periodic)
 
         estimates_all = method == "reml" and eta is None and not isinstance(covariance, Covariance)
         chooses_noise = is_auto and estimates_all and FAMILIES[family].is_gaussian
@@ -127,6 +128,7 @@ def fit(
         with progress("Fitting") as stage, refusing_if_memory_runs_out():
             fitter = Fitter(schema, rows, options, bases, stage)
             state = choose(fitter, chooses_size, chooses_noise, kinds)
+            state = adapt(fitter, state, grow=random_size is None)
             stage("checks")
             result = Fit(state)
             problems = failures(result.checks()) if result.converged else []

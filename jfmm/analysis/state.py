@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Curves, Points
-from jfmm.arrays import Given, Solution, from_record, noise_variances, reml_on_host, row_fit
+from jfmm.arrays import Given, Solution, chosen_covariance, from_record, noise_variances, reml_on_host, row_fit
 from jfmm.backend import inner, outer, using_numpy
 from jfmm.design import ROUNDING, BSpline, Design, Grouping
 from jfmm.estimation import Revision, revision_of
@@ -37,7 +37,7 @@ class State:
         family = self.schema.roles.family
         return from_record(self.design, rows.y, self.record, family, rows.offset, rows.trials)
 
-    def with_falls(self, falls: Mapping[str, float]) -> "State":
+    def with_falls(self, falls: Mapping[str, float] | None) -> "State":
         """The same fit, with all that it has cached."""
         other = copy.copy(self)
         object.__setattr__(other, "falls", falls)
@@ -62,6 +62,11 @@ class State:
     def given(self) -> Given:
         """What a call at this fit's parameters needs in order to agree with it."""
         return Given(self.family.name, self.revision)
+
+    @property
+    def covariance(self) -> Any:
+        """The option that was given, or the default of the fit's release."""
+        return chosen_covariance(self.options.get("covariance"), self.options.get("method", "reml"), self.revision)
 
     @property
     def noise_model(self) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from jfmm.arrays.inspection import (
     noise_variances,
     row_fit,
     separated_columns,
+    tail_share,
 )
 from jfmm.arrays.options import SolveOptions, checked_family, checked_options, chosen_covariance
 from jfmm.arrays.predictor import Prediction, PredictOptions, predict, predict_on_host

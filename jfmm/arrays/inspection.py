@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jfmm.arrays.predictor import PredictOptions, predict_on_host
 from jfmm.arrays.solution import Solution
 from jfmm.backend import Array, Tree, diagonal, inner, run, to_host, using_numpy
-from jfmm.design import Design, Model
+from jfmm.design import Design, Model, Targets
 from jfmm.estimation import SEPARATED_VARIANCE
 from jfmm.model import Noise, Parameters, deviance, inward, reweight
 from jfmm.prediction import Fitted, prepare
@@ -60,6 +61,15 @@ def separated_columns(design: Design, solution: Solution) -> list[int]:
     _, variances = _inspect(_theta_diagonals, design, solution)
     free = inner(design).columns.kept[variances > SEPARATED_VARIANCE]
     return np.unique(free // design.fixed_basis.size).tolist()
+
+
+def tail_share(design: Design, solution: Solution, targets: Targets) -> float:
+    """How much of the targets' total MSE is the variance beyond the random basis."""
+    whole, smooth = (
+        predict_on_host(design, solution, each, PredictOptions("second_order", True)).mse.sum()
+        for each in (targets, targets.smooth())
+    )
+    return float(1 - smooth / whole)
 
 
 def _theta_diagonals(_: None, model: Model, fitted: Fitted) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from jfmm.backend import is_top_level
 from jfmm.design import Layout
 from jfmm.estimation import CURRENT, Revision, Search
-from jfmm.model import BUILT_IN, FAMILIES, NOISE_KINDS, Covariance, Noise, RowModel, Structure, Traced
+from jfmm.model import ADAPTIVE, BUILT_IN, FAMILIES, NOISE_KINDS, SHRUNK, Covariance, Noise, RowModel, Structure, Traced
 
 PAPER_METHODS = ("equations", "em")
 METHODS = ("reml", *PAPER_METHODS)
@@ -22,12 +22,16 @@ class SolveOptions(NamedTuple):
     family: str = "gaussian"
     revision: Revision = CURRENT
 
+    def without_averaging(self) -> "SolveOptions":
+        """With the adaptive covariance's first fit in its place."""
+        return self._replace(structure=SHRUNK) if self.structure == ADAPTIVE else self
 
-def chosen_covariance(covariance: Any, method: str) -> Any:
+
+def chosen_covariance(covariance: Any, method: str, revision: Revision = CURRENT) -> Any:
     """The covariance given, or the method's default."""
     if covariance is not None:
         return covariance
-    return "unstructured" if method == "em" else "shrunk"
+    return {"em": "unstructured", "equations": "shrunk"}.get(method, revision.covariance)
 
 
 def checked_family(family: Any) -> str:
@@ -53,12 +57,15 @@ def checked_options(
     max_steps: Any = None,
     noise: Any = "white",
     family: str = "gaussian",
+    revision: Revision = CURRENT,
 ) -> SolveOptions:
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
     if method == "em" and (covariance not in (None, "unstructured") or optimizer is not None):
         raise ValueError('method="em" takes only covariance="unstructured", and no optimizer.')
-    covariance = chosen_covariance(covariance, method)
+    if method == "equations" and covariance == "adaptive":
+        raise ValueError('covariance="adaptive" needs method="reml". With method="equations", use "shrunk".')
+    covariance = chosen_covariance(covariance, method, revision)
     if not isinstance(covariance, Covariance) and covariance not in tuple(BUILT_IN):
         raise ValueError(f"covariance must be one of {tuple(BUILT_IN)} or a Covariance, not {covariance!r}.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
@@ -72,7 +79,7 @@ def checked_options(
         )
     structure = Traced(covariance) if isinstance(covariance, Covariance) else BUILT_IN[covariance]
     search = Search(optimizer, None if max_steps is None else int(max_steps), differentiable=not is_top_level())
-    return SolveOptions(method, structure, search, kinds, family)
+    return SolveOptions(method, structure, search, kinds, family, revision)
 
 
 def require_plain(what: str, fix: str, layout: Layout, noise: Sequence[str] = (), family: str = "gaussian") -> None:

@@ -24,7 +24,7 @@ from jfmm.backend import (
     to_host,
     xp,
 )
-from jfmm.design import Design, Layout, Model, Target, Targets
+from jfmm.design import Design, Layout, Model, Targets
 from jfmm.model import Family
 
 FORMULAS = {
@@ -36,8 +36,6 @@ FORMULAS = {
 }
 PAPER_FORMULAS = ("first_order", "theorem3")
 TARGET_CHUNK = 1024
-LEAST_NOISE_DEGREES = 3.0  # of an observation's t, so that it has a variance
-MOST_NOISE_DEGREES = 2e9  # where nothing is in doubt
 
 
 class Extras(NamedTuple):
@@ -63,7 +61,7 @@ class Prediction(Sealed[Extras]):
     _inner: Extras = dataclasses.field(repr=False)
 
     def interval(self, level: float = 0.95) -> tuple[Float[Array, " target"], Float[Array, " target"]]:
-        """The lower and upper ends. A target with no subject part uses Student's t, and any other the normal."""
+        """The lower and upper ends. They use Student's t wherever the MSE is itself uncertain."""
         if is_traced(self, level) or self.estimate.dtype != np.float64:
             require_float64(self)
         estimate, mse, degrees = to_host((self.estimate, self.mse, self._inner.degrees))
@@ -178,30 +176,12 @@ def _predict(options: PredictOptions, shared: tuple[Model, Array, Targets], insi
     formula = FORMULAS[options.mse](context)
     foreign = xp.where(_agree(inside.key, model.key) & _agree(targets.keys, keys), 0.0, np.nan)
 
-    def of_curves(target: Target) -> tuple[Array, Array]:
-        weights = context.weights(target)
-        error = xp.maximum(formula(target, weights), 0.0)
-        return context.estimate(target, weights) + foreign, error + foreign
-
+    is_adaptive = inside.fitted.sensitivity.averaged is not None and options.mse == "second_order"
     if options.observation:
         measure = prediction.measurement(model, inside.fitted, targets.history)
-
-        def some(target: Target) -> tuple[Array, Array, Array | None, Array | None]:
-            measured = measure(target.whole(targets.kept))
-            estimate, error = of_curves(measured.target)
-            error = error + measured.left_out + measured.noise
-            degrees = None
-            if measured.doubt is not None:
-                relative_doubt = measured.doubt / error**2 + 2 / MOST_NOISE_DEGREES
-                degrees = xp.maximum(2 / relative_doubt, LEAST_NOISE_DEGREES)
-            return estimate + measured.shift, error, degrees, measured.noise
+        predicted = prediction.of_observations(context, formula, measure, is_adaptive)
     else:
-        degrees_of = prediction.degrees_of_freedom(context) if targets.has_population else None
-
-        def some(target: Target) -> tuple[Array, Array, Array | None, Array | None]:
-            target = target.whole(targets.kept)
-            return *of_curves(target), None if degrees_of is None else degrees_of(target), None
-
-    estimate, error, degrees, noise = map_slices(some, TARGET_CHUNK, targets.each)
+        predicted = prediction.of_curves(context, formula, targets.has_population, is_adaptive)
+    found = map_slices(lambda target: predicted(target.whole(targets.kept)), TARGET_CHUNK, targets.each)
     conditioning = paper.conditioning(context) if options.mse == "theorem3" else None
-    return Prediction(estimate, error, Extras(degrees, conditioning, noise))
+    return Prediction(found.estimate + foreign, found.mse + foreign, Extras(found.degrees, conditioning, found.noise))

@@ -11,7 +11,7 @@ from jfmm.arrays.solution import Inside, Solution
 from jfmm.backend import Array, inner, to_host, transform, using_numpy
 from jfmm.design import Design, Detrended, Tiles, Units
 from jfmm.estimation import CURRENT, Revision, Status
-from jfmm.model import FAMILIES, OPTIONAL, Components, Parameters, Sensitivity, inward
+from jfmm.model import FAMILIES, OPTIONAL, Averaged, Components, Parameters, Sensitivity, inward
 from jfmm.prediction import Fitted
 
 
@@ -34,6 +34,7 @@ def to_record(design: Design, solution: Solution, revision: Revision = CURRENT) 
         "tail": sensitivity.tail,
         "sigma": sensitivity.sigma,
         "theta_slopes": None if sensitivity.theta_slopes is None else units.theta @ sensitivity.theta_slopes,
+        **_averaged_entries(units, sensitivity.averaged),
         "link": _link_in_rows(design, fitted),
         **{f"effects_{level}": each for level, each in enumerate(solution.effects, start=1)},
     }
@@ -49,11 +50,42 @@ def _link_in_rows(design: Design, fitted: Fitted) -> Array | None:
     return weighted / tiles.in_rows(tiles.root_weights)[:, None]
 
 
+def _averaged_entries(units: Units, averaged: Averaged | None) -> dict[str, Array | None]:
+    if averaged is None or averaged.jackknife is None:
+        return {}
+    return {
+        "weights": averaged.weights,
+        "modulation": averaged.modulation,
+        "modulated_tail": averaged.tail,
+        "jackknife": np.tensordot(units.theta @ averaged.jackknife[:, None], units.theta, (3, 2)),
+        "jackknife_degrees": averaged.degrees,
+    }
+
+
+def _averaged(units: Units, record: Mapping[str, Array]) -> Averaged | None:
+    if "weights" not in record:
+        return None
+    to_inner = _to_inner(units)
+    plain = record["jackknife"].reshape(-1, to_inner.shape[1], to_inner.shape[1])
+    return Averaged(
+        weights=record["weights"],
+        modulation=record["modulation"],
+        tail=record["modulated_tail"],
+        jackknife=transform(to_inner, plain),
+        degrees=record["jackknife_degrees"],
+    )
+
+
+def _to_inner(units: Units) -> Float[Array, "P p*size"]:
+    """From θ in plain B-spline coefficients to the inner one."""
+    orthonormal, triangle = np.linalg.qr(units.theta.reshape(-1, units.theta.shape[2]))
+    return np.linalg.solve(triangle, orthonormal.T)
+
+
 def _inner_theta(units: Units, plain: Float[Array, "p size m"] | None) -> Float[Array, "P m"] | None:
     if plain is None:
         return None
-    orthonormal, triangle = np.linalg.qr(units.theta.reshape(-1, units.theta.shape[2]))
-    return np.linalg.solve(triangle, orthonormal.T @ plain.reshape(-1, plain.shape[2]))
+    return _to_inner(units) @ plain.reshape(-1, plain.shape[2])
 
 
 def _lines(tiles: Tiles, y: Detrended, link: Array) -> Array:
@@ -86,6 +118,7 @@ def from_record(
         tail=record.get("tail"),
         sigma=record.get("sigma"),
         theta_slopes=_inner_theta(units, record.get("theta_slopes")),
+        averaged=_averaged(units, record),
     )
     response = checked_response(layout, y, family, True, offset, trials)
     fitted = Fitted(variances, response, sensitivity)

@@ -1,6 +1,7 @@
 """What a fit returns, and how an estimate in the inner units becomes it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,10 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jfmm.backend import Array, Scalar, Sealed, inner, resize, xp
-from jfmm.design import Design, Detrended, Model
+from jfmm.design import Clusters, Design, Detrended, Model
 from jfmm.estimation import Estimate, Status
-from jfmm.model import Marginal, Parameters, Regression, marginal, outward, reweight
-from jfmm.prediction import Fitted
+from jfmm.model import Marginal, Parameters, Regression, Working, marginal, outward, reweight
+from jfmm.prediction import Fitted, jackknife
 
 
 class Inside(NamedTuple):
@@ -47,16 +48,24 @@ class Solution(Sealed[Inside]):
     effects: tuple[Float[Array, "unit q L"], ...] = ()
 
 
-def report(model: Model, y: Detrended, found: Estimate, scale: Scalar) -> Solution:
+def report(model: Model, y: Detrended, found: Estimate, scale: Scalar, clusters: Sequence[Clusters] = ()) -> Solution:
     """The solution, from an estimate for the response divided by √scale."""
     sd = scale**0.5
-    fit, regression = _fitted_curves(model, y, found, sd)
+    working, fit, regression = _fitted_curves(model, y, found, sd)
+    sensitivity = found.sensitivity
+    if sensitivity.averaged is not None:
+        variances_of_theta = xp.stack([jackknife(working, fit, regression, each) for each in clusters])
+        degrees = xp.stack([each.degrees for each in clusters])
+        averaged = sensitivity.averaged._replace(jackknife=variances_of_theta, degrees=degrees)
+        sensitivity = sensitivity._replace(averaged=averaged)
     by_stage = [effects * sd for effects in fit.random.effects(regression)]
     alpha, *effects = _by_level(model, by_stage)
 
     variances = found.variances.rescale(scale)
     link = found.point.data.link
-    fitted = Fitted(variances, y, found.sensitivity.rescale(scale), None if link is None else link * sd)
+    if variances.rows is None:  # no prediction reads them
+        y = y._replace(response=y.response._replace(rows=None))
+    fitted = Fitted(variances, y, sensitivity.rescale(scale), None if link is None else link * sd)
     deviance = found.point.value + model.blocks.n_rows * xp.log(scale)
     return Solution(
         parameters=outward(model.units, variances),
@@ -70,14 +79,16 @@ def report(model: Model, y: Detrended, found: Estimate, scale: Scalar) -> Soluti
     )
 
 
-def _fitted_curves(model: Model, y: Detrended, found: Estimate, sd: Scalar) -> tuple[Marginal, Regression]:
+def _fitted_curves(model: Model, y: Detrended, found: Estimate, sd: Scalar) -> tuple[Working, Marginal, Regression]:
     """The search's own, unless it left out η or pooled the curves."""
     white = found.point.white
+    response = y.response.scaled(1 / sd)
     if found.variances.eta is None and white.model.blocks.copies is None:
-        return white.marginal, white.regression
-    data = reweight(model.blocks, y.response.scaled(1 / sd), found.variances, None)
+        working = Working(model.blocks, response) if found.variances.rows is None else found.point.data.working
+        return working, white.marginal, white.regression
+    data = reweight(model.blocks, response, found.variances, None)
     fit = marginal(model._replace(blocks=data.blocks), found.variances)
-    return fit, fit.regress(data.response)
+    return data.working, fit, fit.regress(data.response)
 
 
 def _by_level(model: Model, by_stage: list[Float[Array, "unit r 1"]]) -> list[Float[Array, "unit q L"]]:

@@ -11,9 +11,9 @@ from jfmm.arrays.options import PAPER_METHODS, SolveOptions, checked_options, fi
 from jfmm.arrays.response import checked_response
 from jfmm.arrays.solution import Solution, report, trimmed
 from jfmm.backend import Array, engine_for, inner, repays_compiling, require_float64, run, to_device, to_host, xp
-from jfmm.design import Design, Detrended, Model, Pool
-from jfmm.estimation import Problem, Start, Status, by_reml
-from jfmm.model import FAMILIES, Components, Covariance, RowModel, Traced, checked_penalty
+from jfmm.design import Clusters, Design, Detrended, Model, Pool
+from jfmm.estimation import Problem, Start, Status, by_averaging, by_reml
+from jfmm.model import ADAPTIVE, FAMILIES, Components, Covariance, RowModel, Traced, checked_penalty
 from jfmm.paper import by_em, by_equations
 
 
@@ -39,7 +39,7 @@ def solve(
     Args:
         design: The times, subjects and covariates.
         y: `[rows]`, or `[replicates, rows]` for a batch.
-        covariance: "shrunk" (the default), "smooth", "unstructured", or a `Covariance`.
+        covariance: "adaptive" (the default for "reml"), "shrunk", "smooth", "unstructured", or a `Covariance`.
         method: "reml"; "equations", for the root of the paper's estimating equations; or "em", for the
             paper's recipe, which takes only "unstructured" and cannot be differentiated.
         optimizer: An optax optimizer, in place of damped Newton. `lookahead`, `sophia` and `dpsgd` are refused.
@@ -77,6 +77,8 @@ class _Shared(NamedTuple):
     model: Model
     rows: RowModel | None
     pool: Pool | None
+    clusters: tuple[Clusters, ...]  # for the adaptive covariance, as are
+    units: Array  # each random curve's number of units
 
 
 class _Replicate(NamedTuple):
@@ -109,8 +111,10 @@ def solve_on_host(
         require_plain("eta", "Leave it out.", layout, options.noise, options.family)
     rows = first_rows(layout, options.noise, options.family)
     require_room_to_solve(layout, options.noise, options.family)
-    model = layout.model_with(rows is not None)
-    response = checked_response(layout, y, options.family, bool(options.noise), offset, trials)
+    adapts = options.structure == ADAPTIVE
+    keeps_rows = rows is not None or adapts  # the jackknife reads them
+    model = layout.model_with(keeps_rows)
+    response = checked_response(layout, y, options.family, keeps_rows, offset, trials)
     lam = _per_replicate(lam, len(model.roughness), "lam", response.batch_shape)
     eta = _per_replicate(eta, len(model.units.eta), "eta", response.batch_shape)
     require_identified(layout, lam)
@@ -124,7 +128,7 @@ def solve_on_host(
     batched = bool(response.batch_shape)
     if batched and not options.search.differentiable:
         options = options._replace(search=options.search._replace(hasty=True))
-    shared = _Shared(model, rows, pool)
+    shared = _Shared(model, rows, pool, layout.clusters if adapts else (), layout.grouping.unit_counts)
     item = _Replicate(response, lam, eta, _earlier(start, response))
     found = run(_solve, options, shared, item, batched=batched, compiled=compiled, chunk_size=chunk_size)
     return trimmed(design, found)
@@ -162,12 +166,13 @@ def _earlier(start: Solution | None, response: Detrended) -> Start | None:
 
 
 def _solve(options: SolveOptions, shared: _Shared, item: _Replicate) -> Solution:
-    model, rows, pool = shared
+    model, rows, pool, clusters, units = shared
     y, lam, eta, earlier = item
     scale = y.variance  # NaN, for a response that is all straight lines, ends the search at once
     lam = None if lam is None else lam * model.units.lam * scale
     eta = None if eta is None else eta * model.units.eta * scale
     response = y.response.scaled(scale**-0.5)
+    response = response._replace(rows=None) if rows is None else response
     problem = Problem(
         model=model if pool is None else model._replace(blocks=pool.blocks),
         response=response if pool is None else pool.response(response),
@@ -183,7 +188,9 @@ def _solve(options: SolveOptions, shared: _Shared, item: _Replicate) -> Solution
         found = by_em(problem, eta, options.search, Components(1 / scale, identity / scale))
     elif options.method == "equations":
         found = by_equations(problem, eta, options.search)
+    elif options.structure == ADAPTIVE:
+        found = by_averaging(problem, eta, options.search, units)
     else:
         found = by_reml(problem, eta, options.search)
     found = found._replace(status=xp.where(xp.isnan(scale), Status.INVALID_DATA, found.status))
-    return report(model, y, found, scale)
+    return report(model, y, found, scale, clusters)

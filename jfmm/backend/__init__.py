@@ -15,6 +15,7 @@ from jfmm.backend.engine import (
     in_numpy,
     is_traced,
     on_cpu,
+    scan,
     select,
     special,
     using_numpy,

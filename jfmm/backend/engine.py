@@ -6,6 +6,7 @@
 import contextlib
 import contextvars
 import importlib
+import operator
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -85,6 +86,17 @@ def while_loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], carry
     while going(carry):
         carry = step(carry)
     return carry
+
+
+def scan(step: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, items: Any) -> tuple[Tree, Any]:
+    """The last carry, and each step's report along a leading axis. Unlike `while_loop`, it has a gradient."""
+    if not in_numpy():
+        return lax.scan(step, carry, items)
+    reports = []
+    for index in range(len(jax.tree.leaves(items)[0])):
+        carry, report = step(carry, jax.tree.map(operator.itemgetter(index), items))
+        reports.append(report)
+    return carry, jax.tree.map(lambda *leaves: np.stack(leaves), *reports)
 
 
 def cond(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:

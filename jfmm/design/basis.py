@@ -80,6 +80,14 @@ class Spline:
         """Δ, the integral of the second derivatives' products, on time rescaled to [0, 1]."""
         return self._roughness
 
+    def quadrature(self) -> tuple[Float[Array, " node"], Float[Array, "node size"]]:
+        """Nodes on [0, 1], and the functions there times root weights. It is exact for a product of two of them."""
+        positions = (_GAUSS[0] + 1) / 2
+        width = xp.diff(self._breaks)[:, None]
+        nodes = self._breaks[:-1, None] + width * positions
+        values = positions[:, None] ** np.arange(4) @ xp.asarray(self._table)
+        return nodes.ravel(), (xp.sqrt(width * _GAUSS[1] / 2)[..., None] * values).reshape(-1, self.size)
+
     def tree_flatten(self) -> tuple[tuple[Array, ...], bool]:
         return (self._ends, self._breaks, self._table, self._roughness), self.periodic
 

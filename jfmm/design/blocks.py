@@ -113,6 +113,7 @@ class Model(NamedTuple):
     units: Units
     key: Float[Array, ""]  # a checksum of the design, by which a solution knows it
     most_degrees: Float[Array, " P"]  # of freedom, that each column's term can have
+    projection: Float[Array, "P L"] | None = None  # of the random basis, on each fixed curve's
 
     @property
     def penalised(self) -> Float[Array, "p P"]:

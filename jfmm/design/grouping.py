@@ -44,6 +44,11 @@ class Grouping:
         start = sum(map(len, self.z[:level]))
         return slice(start, start + len(self.z[level]))
 
+    @property
+    def unit_counts(self) -> np.ndarray:
+        """For each random curve, the units of its level."""
+        return np.repeat([float(len(labels)) for labels in self.labels], [len(columns) for columns in self.z])
+
     def units(self, columns: Sequence[Labels | None]) -> Int[np.ndarray, "rows level"]:
         """Each row's unit at each level. Each unseen unit has a negative number of its own.
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jfmm.backend import (
     STATIC,
@@ -22,8 +22,9 @@ from jfmm.backend import (
     xp,
 )
 from jfmm.design import validation
-from jfmm.design.basis import ROUNDING, BSpline, distinct_times
+from jfmm.design.basis import ROUNDING, BSpline, Spline, distinct_times
 from jfmm.design.blocks import Compression, Detrended, Model, Observed
+from jfmm.design.clusters import Clusters, outermost
 from jfmm.design.columns import Columns, inner_columns
 from jfmm.design.compress import compress
 from jfmm.design.fixed import is_factored
@@ -51,6 +52,13 @@ class Layout:
     weighted: bool = dataclasses.field(metadata=STATIC)
     few_times: int = dataclasses.field(metadata=STATIC)  # the distinct times, counted up to FEW_TIMES
     has_gaps: bool = dataclasses.field(metadata=STATIC)  # whether any curve has rows at two times
+    between_terms: Float[Array, " level"] | None = None  # how many terms are constant within each level's units
+
+    @property
+    def clusters(self) -> tuple[Clusters, ...]:
+        # A design that an earlier release pickled has no count, and is taken to have the intercept alone.
+        between = np.ones(len(self.grouping.keys)) if self.between_terms is None else to_host(self.between_terms)
+        return outermost(self.grouping, between)
 
     @property
     def n_rows(self) -> int:
@@ -220,6 +228,7 @@ def lay_out(
     gaps = gaps[gaps > ROUNDING]
     labels = np.frombuffer(repr(grouping).encode(errors="replace"), np.uint8)
     keys = np.array([_checksum(*jax.tree.leaves(columns)), _checksum(labels)])
+    is_between = _constant_within(grouping, curve, x)
     model = Model(
         blocks=blocks._replace(rows=None),
         n_subjects=np.array(float(len(grouping.labels[0]))),
@@ -227,7 +236,8 @@ def lay_out(
         basis=inner_basis,
         units=units._replace(gap=np.array(np.median(gaps) if gaps.size else 1.0)),
         key=_checksum(keys, curve, *rows),
-        most_degrees=_most_degrees(grouping, curve, x)[term],
+        most_degrees=_most_degrees(grouping, is_between)[term],
+        projection=_projection(columns, inner_basis),
     )
     first_rows = tiles.source[tiles.first[: len(counts)], 0]
     own_x = columns.scaled(x[first_rows])
@@ -243,18 +253,32 @@ def lay_out(
         weighted=bool(np.any(weights != 1)),
         few_times=min(distinct, FEW_TIMES),
         has_gaps=gaps.size > 0,
+        between_terms=is_between.sum(axis=1, dtype=float),
     )
 
 
-def _most_degrees(grouping: Grouping, curve: np.ndarray, x: np.ndarray) -> Float[np.ndarray, " p"]:
-    """A term that is constant within a level's units has at most their number, less that of such terms."""
-    most = np.full(x.shape[1], np.inf)
+def _projection(columns: Columns, random_basis: Spline) -> Float[Array, "P L"]:
+    """Both bases are orthonormal, so it is the integral of their products."""
+    nodes, values = columns.fixed_basis.quadrature()
+    root_weights = values.sum(axis=1, keepdims=True)  # B-splines sum to one
+    of_curve = (values @ columns.fixed_rotation).T @ (root_weights * random_basis(nodes))
+    return of_curve[columns.kept % columns.fixed_basis.size]
+
+
+def _constant_within(grouping: Grouping, curve: np.ndarray, x: np.ndarray) -> Bool[np.ndarray, "level p"]:
+    found = []
     for unit in grouping.curve_units[curve].T:
         some = np.empty((unit.max() + 1, x.shape[1]))
         some[unit] = x
-        between = np.all(np.abs(some[unit] - x) <= SAME_VALUE * np.abs(x), axis=0)
-        most[between] = np.minimum(most[between], max(len(some) - between.sum(), 1))
-    return most
+        found.append(np.all(np.abs(some[unit] - x) <= SAME_VALUE * np.abs(x), axis=0))
+    return np.array(found)
+
+
+def _most_degrees(grouping: Grouping, is_between: Bool[np.ndarray, "level p"]) -> Float[np.ndarray, " p"]:
+    """A term that is constant within a level's units has at most their number, less that of such terms."""
+    units = np.array([len(labels) for labels in grouping.labels])
+    degrees = np.maximum(units - is_between.sum(axis=1), 1)
+    return np.where(is_between, degrees[:, None], np.inf).min(axis=0)
 
 
 def _checksum(*arrays: Any) -> np.ndarray:

@@ -82,6 +82,12 @@ class Target(NamedTuple):
     tail: Float[Array, "target curve"] | None = None  # the squared weight on what each curve has beyond its basis
     point: Point | None = None
     x: Float[Array, "target p"] | None = None  # with it, `l` holds only the basis, which takes less memory
+    mean_time: Float[Array, " target"] | None = None  # of a sum of points
+
+    @property
+    def tail_time(self) -> Float[Array, " target"] | None:
+        """Where the tail is taken, with the domain as [0, 1]."""
+        return self.mean_time if self.point is None else self.point.time
 
     def whole(self, kept: Int[Array, " P"]) -> "Target":
         """With `l` multiplied out, as every formula needs it."""
@@ -155,10 +161,11 @@ class Targets(Portable):
         each = self.whole()
         l = _without_rounding(weights @ each.l, np.abs(weights) @ _row_sizes(each.l))
         parts = tuple(part.combined(weights) for part in each.parts)
-        tail = None
+        sums = Target(l, parts)
         if each.tail is not None and each.point is not None:
-            tail = _combined_tail(each.point, weights, self.periodic)
-        sums = Target(l, parts, tail)
+            shares = weights**2 / np.maximum(np.sum(weights**2, axis=1, keepdims=True), np.finfo(float).tiny)
+            time = each.point.time % 1.0 if self.periodic else each.point.time
+            sums = sums._replace(tail=_combined_tail(each.point, weights, self.periodic), mean_time=shares @ time)
         return dataclasses.replace(self, each=sums, time=None, has_population=bool(sums.is_population.any()))
 
     def smooth(self) -> "Targets":

@@ -1,5 +1,6 @@
 """Finding the parameters: the objective, Newton's step, the loop that drives it, and its implicit derivative."""
 
+from jfmm.estimation.adaptive import CANDIDATES, by_averaging
 from jfmm.estimation.chart import NOISE_FLOOR
 from jfmm.estimation.implicit import implicit
 from jfmm.estimation.optimize import Evaluation, Outcome, Search, find_root, minimize

@@ -19,17 +19,31 @@ def sigma_start(model: Model, structure: Structure) -> Float[Array, " g"]:
     return xp.concatenate([np.array([FIRST_LOG_NOISE]), *of_curves])
 
 
+class Focus(NamedTuple):
+    """One random curve is free, and the others are held."""
+
+    picked: Float[Array, " curve"]  # 1 for that curve
+    held: Float[Array, "curve L L"]
+
+
 class Chart(NamedTuple):
     """The map around one σ. Build it with `chart`."""
 
     noise: Float[Array, ""]
     noise_slope: Float[Array, ""]  # in σ_0, and so is its second derivative
     noise_penalty: Penalty  # on σ_0
-    curves: list[Expansion]
+    curves: list[Expansion]  # the free ones
+    focus: Focus | None = None
 
     @property
     def components(self) -> Components:
-        return Components(self.noise, xp.stack([curve.factor @ curve.factor.T for curve in self.curves]))
+        omega = xp.stack([curve.factor @ curve.factor.T for curve in self.curves])
+        if self.focus is not None:
+            omega = xp.where(self.focus.picked[:, None, None] > 0, omega, self.focus.held)
+        return Components(self.noise, omega)
+
+    def _of_free(self, gradient: Components) -> Float[Array, "free L L"]:
+        return gradient.omega if self.focus is None else xp.tensordot(self.focus.picked[None], gradient.omega, 1)
 
     @property
     def penalty(self) -> Array:
@@ -38,14 +52,15 @@ class Chart(NamedTuple):
     def pull_back(self, gradient: Components) -> Float[Array, " g"]:
         """A gradient in σ² and Ω as one in σ, with the penalty's added."""
         parts = [self.noise_slope * gradient.noise + self.noise_penalty.gradient]
-        for curve, in_omega in zip(self.curves, gradient.omega):
+        for curve, in_omega in zip(self.curves, self._of_free(gradient)):
             in_factor = 2 * in_omega @ curve.factor
             parts.append(xp.tensordot(curve.moves, in_factor, 2) + curve.penalty_gradient)
         return xp.concatenate(parts)
 
     def directions(self) -> Components:
         """∂σ²/∂σ, and ∂Ω/∂σ = (∂F)F' + F(∂F)'."""
-        in_block = np.eye(len(self.curves))[:, :, None, None]
+        in_block = np.eye(len(self.curves)) if self.focus is None else self.focus.picked[None]
+        in_block = in_block[:, :, None, None]
         halves = [(curve.moves @ curve.factor.T)[:, None] * own for curve, own in zip(self.curves, in_block)]
         of_noise = np.zeros((1, *halves[0].shape[1:]))
         half = xp.concatenate([of_noise, *halves])
@@ -55,7 +70,7 @@ class Chart(NamedTuple):
         """The Hessian of σ² and Ω weighted by `gradient`, and the penalty's Hessian."""
         of_map = [(self.noise_slope * gradient.noise).reshape(1, 1)]
         of_penalty = [self.noise_penalty.curvature[None]]
-        for curve, in_omega in zip(self.curves, gradient.omega):
+        for curve, in_omega in zip(self.curves, self._of_free(gradient)):
             of_factor, own_penalty = curve.hessians(2 * in_omega @ curve.factor)
             of_square = 2 * xp.tensordot(in_omega @ curve.moves, curve.moves, ((1, 2), (1, 2)))
             of_map.append(of_factor + of_square)
@@ -68,13 +83,15 @@ class Chart(NamedTuple):
         return xp.where(near, of_map, 0.0) + of_penalty
 
 
-def chart(model: Model, structure: Structure, sigma: Array, off_zero: float | None) -> Chart:
+def chart(
+    model: Model, structure: Structure, sigma: Array, off_zero: float | None, focus: Focus | None = None
+) -> Chart:
     """`off_zero` weighs −σ_0. It is None under a family, where σ² is 1 and σ_0 is only held at its start."""
-    parts = sigma[1:].reshape(len(model.units.eta), -1)
+    parts = sigma[1:].reshape(len(model.units.eta) if focus is None else 1, -1)
     curves = [structure.expand(part, model.basis) for part in parts]
     if off_zero is None:
         away = sigma[:1] - FIRST_LOG_NOISE
-        return Chart(xp.ones(()), xp.zeros(()), Penalty(away @ away, 2 * away, np.full(1, 2.0)), curves)
+        return Chart(xp.ones(()), xp.zeros(()), Penalty(away @ away, 2 * away, np.full(1, 2.0)), curves, focus)
     above_floor = xp.exp(sigma[0])
     penalty = Penalty(-off_zero * sigma[0], np.full(1, -off_zero), np.zeros(1))
-    return Chart(NOISE_FLOOR + above_floor, above_floor, penalty, curves)
+    return Chart(NOISE_FLOOR + above_floor, above_floor, penalty, curves, focus)

@@ -15,9 +15,16 @@ TANGENT_RIDGE = 1e-10  # leaves out directions that nothing identifies, and that
 
 
 def implicit(
-    equations: Callable[[Array], Array], start: Array, search: Callable[[Array], Outcome], differentiable: bool
+    equations: Callable[[Array], Array],
+    start: Array,
+    search: Callable[[Array], Outcome],
+    differentiable: bool,
+    marks_failure: bool = True,
 ) -> Outcome:
-    """`search(start)`, a root of `equations`, with derivatives from the implicit function theorem."""
+    """`search(start)`, a root of `equations`, with derivatives from the implicit function theorem.
+
+    If the search fails they are NaN, unless the caller will set that answer aside and so `marks_failure` is off.
+    """
     if not differentiable:
         return search(start)
 
@@ -31,7 +38,8 @@ def implicit(
 
     x, (report, memory) = lax.custom_root(equations, start, solve, tangent_solve, has_aux=True)
     status, steps = report.astype(int)
-    return Outcome(trust_derivatives(x, status == Status.CONVERGED), status, steps, memory)
+    x = trust_derivatives(x, status == Status.CONVERGED) if marks_failure else x
+    return Outcome(x, status, steps, memory)
 
 
 @jax.custom_jvp

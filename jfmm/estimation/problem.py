@@ -106,6 +106,10 @@ class Problem:
         return Valleys.of(SHRUNK.scales(self.model.basis), len(self.model.units.eta), len(self.start))
 
     @property
+    def has_spread_prior(self) -> bool:
+        return self.rows is not None and self.rows.is_count and self.structure == SHRUNK
+
+    @property
     def averages_counts(self) -> bool:
         return self.rows is not None and self.rows.is_count and self.revision.averages_counts
 
@@ -158,7 +162,7 @@ class Problem:
         value = point.value + at.penalty + of_phi.value + RIDGE * log_lam @ log_lam
 
         components = slopes.components
-        if variances.is_count and self.structure == SHRUNK:
+        if self.has_spread_prior:
             value += diagonal(variances.omega).sum() / LINK_SPREAD**2
             components = components._replace(omega=components.omega + np.eye(self.model.basis.size) / LINK_SPREAD**2)
         slopes = slopes._replace(components=components)

@@ -5,21 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, diagonal, join_diagonal, pseudo_inverse, xp
+from jfmm.backend import Array, diagonal, join_diagonal, outer, pseudo_inverse, xp
 from jfmm.estimation.chart import NOISE_FLOOR
 from jfmm.estimation.implicit import implicit
 from jfmm.estimation.optimize import Outcome, Search
 from jfmm.estimation.problem import Problem
-from jfmm.estimation.spread import with_measured_spread
+from jfmm.estimation.spread import Spread, measured_spread
 from jfmm.estimation.status import Status
-from jfmm.model import EXPECTED, Components, Deviance, Likelihood, Sensitivity, Variances
+from jfmm.model import EXPECTED, TAIL_SHARE, Components, Deviance, Likelihood, Sensitivity, Variances
 
 # A parameter with less information than this has a standard error above 20: its variance has collapsed.
 NO_INFORMATION = 0.005
 # Only its ridge holds a separated term, which then has a variance in the millions and a link past any real one.
 SEPARATED_VARIANCE = 1e4
 SEPARATED_LINK = 10.0
-TAIL_SHARE = 0.5  # of σ², at most: the fit has taken the tail for noise
 ROUGHEST = 0.5  # a rounding in the deviance that hides a standard error, as counts of 1e13 have
 
 
@@ -29,6 +28,7 @@ class Estimate(NamedTuple):
     sensitivity: Sensitivity
     status: Array
     steps: Array
+    spread: Spread | None = None
 
 
 def by_reml(problem: Problem, eta: Array | None, search: Search) -> Estimate:
@@ -51,13 +51,16 @@ def conclude(problem: Problem, outcome: Outcome, variances: Variances, gradient:
     bend, of_penalty = at.bends(slopes.components if gradient is None else gradient)
     information = point.information(directions, slopes)
     information += join_diagonal(of_penalty, np.diag(variances.row_penalty().curvature))
-    covariance, own_information = _covariance_of(information)
+    covariance, own_information = covariance_of(information)
     sensitivity = Sensitivity(directions, covariance, log_lam_covariance(problem, point.white), -bend - of_penalty)
     if problem.revision.counts_tail:
         tail = xp.minimum(xp.stack([curve.tail() for curve in at.curves]), TAIL_SHARE * at.noise_slope)
         sensitivity = sensitivity._replace(tail=tail, sigma=problem.split(outcome.x).sigma)
+    spread = None
     if problem.averages_counts and problem.restricted:
-        sensitivity = with_measured_spread(problem, outcome.x, point, sensitivity)
+        spread = measured_spread(problem, outcome.x, point, sensitivity)
+        theta_slopes = spread.theta_slopes(point, directions)
+        sensitivity = sensitivity._replace(covariance=covariance + outer(spread.excess), theta_slopes=theta_slopes)
 
     collapsed = own_information[1 : len(bend)] < NO_INFORMATION
     at_floor = (information[0, 0] < NO_INFORMATION) | (variances.noise < 2 * NOISE_FLOOR)
@@ -69,7 +72,7 @@ def conclude(problem: Problem, outcome: Outcome, variances: Variances, gradient:
     if variances.is_count:
         status = xp.where(problem.rounding(variances) > ROUGHEST, Status.STALLED, status)
         status = xp.where(_is_separated(point), Status.SEPARATION, status)
-    return Estimate(variances, point, sensitivity, status, outcome.steps)
+    return Estimate(variances, point, sensitivity, status, outcome.steps, spread)
 
 
 def _is_separated(point: Likelihood) -> Array:
@@ -81,7 +84,7 @@ def _is_separated(point: Likelihood) -> Array:
 def log_lam_covariance(problem: Problem, point: Deviance) -> Float[Array, "p p"]:
     if problem.lam is not None:
         return xp.zeros((len(problem.lam), len(problem.lam)))
-    return _covariance_of(problem.smoothing_curvature(point, EXPECTED))[0]
+    return covariance_of(problem.smoothing_curvature(point, EXPECTED))[0]
 
 
 def multiplier_sensitivity(point: Likelihood) -> Sensitivity:
@@ -92,11 +95,11 @@ def multiplier_sensitivity(point: Likelihood) -> Sensitivity:
     in_noise = unit[0] * variances.noise * (point.data.link is None)
     directions = Components(in_noise, unit[:, 1:, None, None] * variances.omega)
     penalty = join_diagonal(0 * unit, np.diag(variances.row_penalty().curvature))
-    covariance, _ = _covariance_of(point.information(directions, point.slopes()) + penalty)
+    covariance, _ = covariance_of(point.information(directions, point.slopes()) + penalty)
     return Sensitivity(directions, covariance, xp.zeros((p, p)), xp.zeros_like(unit))
 
 
-def _covariance_of(information: Float[Array, "g g"]) -> tuple[Float[Array, "g g"], Float[Array, " g"]]:
+def covariance_of(information: Float[Array, "g g"]) -> tuple[Float[Array, "g g"], Float[Array, " g"]]:
     """V = 2 information⁻¹ without the directions that carry none, and each parameter's information given the rest."""
     floor = 1e-6 + 1e-13 * diagonal(information)  # far below any real information, and above the rounding
     inverse, floored = pseudo_inverse(information, floor)

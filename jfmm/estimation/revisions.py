@@ -13,13 +13,20 @@ class Revision(NamedTuple):
     counts_tail: bool  # intervals pay for the variance beyond the basis, and for few units
     restarts: bool  # a refit starts from the fit
     averages_counts: bool  # over the curves' posterior. At the joint mode, θ is biased where subjects have few rows.
+    covariance: str  # the default one, for REML
 
 
 FIRST = Revision(
-    number=1, keeps_noise_off_zero=False, looks_ahead=False, counts_tail=False, restarts=False, averages_counts=False
+    number=1,
+    keeps_noise_off_zero=False,
+    looks_ahead=False,
+    counts_tail=False,
+    restarts=False,
+    averages_counts=False,
+    covariance="shrunk",
 )
 SECOND = FIRST._replace(number=2, keeps_noise_off_zero=True, looks_ahead=True, counts_tail=True, restarts=True)
-CURRENT = SECOND._replace(number=3, averages_counts=True)
+CURRENT = SECOND._replace(number=3, averages_counts=True, covariance="adaptive")
 REVISIONS = {revision.number: revision for revision in (FIRST, SECOND, CURRENT)}
 
 

@@ -32,7 +32,7 @@ class Valleys(NamedTuple):
             of_decay=xp.pad(join_diagonal(*[scales.of_decay] * curves), (around, (0, 0))),
             decay=xp.pad(join_diagonal(*[scales.decay] * curves), ((0, 0), around)),
             is_ratio=np.pad(np.tile(scales.is_ratio, curves), around),
-            prior=np.pad(np.tile(scales.prior, curves), around),
+            prior=xp.pad(xp.tile(scales.prior, curves), around),
         )
 
     def _scales(self, x: Array) -> Array:

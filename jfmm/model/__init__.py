@@ -1,6 +1,20 @@
 """The mathematics at given parameters: covariances, noise, families, elimination, and the deviance."""
 
-from jfmm.model.covariances import BUILT_IN, RIDGE, SHRUNK, Covariance, Expansion, Scales, Structure, Traced
+from jfmm.model.covariances import (
+    ADAPTIVE,
+    BUILT_IN,
+    RIDGE,
+    SHRUNK,
+    Covariance,
+    Expansion,
+    LowRank,
+    Modulated,
+    Scales,
+    Structure,
+    Traced,
+    mode_count,
+    modes,
+)
 from jfmm.model.families import (
     FAMILIES,
     IDENTITY,
@@ -36,4 +50,13 @@ from jfmm.model.noise import NOISE_KINDS, Noise, NoisyRows
 from jfmm.model.parameters import OPTIONAL, Parameters, inward, noise_kinds, outward
 from jfmm.model.reweighting import Reweighted, moved_effects, reweight, search_start
 from jfmm.model.validation import checked_parameters, checked_penalty
-from jfmm.model.variances import NOISE_OFF_ZERO, Components, Penalty, RowModel, Sensitivity, Variances
+from jfmm.model.variances import (
+    NOISE_OFF_ZERO,
+    TAIL_SHARE,
+    Averaged,
+    Components,
+    Penalty,
+    RowModel,
+    Sensitivity,
+    Variances,
+)

@@ -11,6 +11,10 @@ from jfmm.backend import Array, Scalar, lower_triangle, square_root, xp
 NOISE_OFF_ZERO = 2.0
 
 
+# The fit takes the variance beyond the basis for noise, so that is at most this share of σ².
+TAIL_SHARE = 0.5
+
+
 class Penalty(NamedTuple):
     """A sum of penalties on single parameters, so that its Hessian is diagonal."""
 
@@ -87,6 +91,20 @@ class Components(NamedTuple):
         return self._replace(omega=self.omega * copies).packed()
 
 
+class Averaged(NamedTuple):
+    """What a fit with the adaptive covariance has besides."""
+
+    weights: Float[Array, "curve candidate"]
+    modulation: Float[Array, "curve mode"]  # the modulated candidate's c
+    tail: Float[Array, " curve"]  # and its variance beyond the basis, where a = 0
+    jackknife: Float[Array, "outermost P P"] | None = None  # the variance of θ~, over each outermost level
+    degrees: Float[Array, " outermost"] | None = None  # of freedom, that those have
+
+    def rescale(self, factor: Scalar) -> "Averaged":
+        jackknife = None if self.jackknife is None else self.jackknife * factor
+        return self._replace(tail=self.tail * factor, jackknife=jackknife)
+
+
 class Sensitivity(NamedTuple):
     """What the MSE needs to know of the estimated parameters σ, in place of the map from them."""
 
@@ -98,11 +116,14 @@ class Sensitivity(NamedTuple):
     tail: Float[Array, " curve"] | None = None  # each curve's variance beyond its basis
     sigma: Float[Array, " g"] | None = None  # for a response of unit variance, so that another fit can start here
     theta_slopes: Float[Array, "P x"] | None = None  # for counts, whose working problem misses part of them
+    averaged: Averaged | None = None
 
     def rescale(self, factor: Scalar) -> "Sensitivity":
         """For a response whose variance is `factor` times as large."""
         directions = Components(self.directions.noise * factor, self.directions.omega * factor)
-        return self._replace(directions=directions, tail=None if self.tail is None else self.tail * factor)
+        tail = None if self.tail is None else self.tail * factor
+        averaged = None if self.averaged is None else self.averaged.rescale(factor)
+        return self._replace(directions=directions, tail=tail, averaged=averaged)
 
     def given_rows(self) -> "Sensitivity":
         """With the V of σ alone, at a known φ."""

@@ -48,7 +48,9 @@ def _rows(context: Context) -> Rows:
 
 
 def jacobian(context: Context) -> Float[Array, "g g"]:
-    """D, the observed Jacobian of the estimating equations."""
+    """D, the observed Jacobian of the estimating equations. An average of fits solves none, and takes −2V⁻¹."""
+    if context.fitted.sensitivity.averaged is not None:
+        return -2 * jnp.linalg.inv(context.fitted.sensitivity.covariance)
     variances = context.fitted.variances
     directions = context.fitted.sensitivity.directions
 

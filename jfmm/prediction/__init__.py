@@ -1,7 +1,8 @@
 """From a fit and its targets to estimates, their mean squared errors and quantiles."""
 
 from jfmm.prediction.context import Context, Fitted, Formula, Weights, form, prepare
-from jfmm.prediction.degrees import degrees_of_freedom
+from jfmm.prediction.intervals import Predicted, of_curves, of_observations
+from jfmm.prediction.jackknife import jackknife
 from jfmm.prediction.mse import (
     bayes,
     known_variance,

@@ -22,6 +22,7 @@ from jfmm.model import (
     search_start,
     shrink,
 )
+from jfmm.prediction.hidden_peak import HiddenPeak, hidden_peak
 
 
 class Fitted(NamedTuple):
@@ -65,6 +66,7 @@ class Context(NamedTuple):
     known: Known  # the rows of the targets' units: the fit's, unless the targets have a history
     history: History | None
     covariance: Float[Array, "x x"]  # V, of σ and φ
+    peak: HiddenPeak | None  # only for the corrected predictor of an adaptive fit
 
     @property
     def theta(self) -> Float[Array, " P"]:
@@ -95,13 +97,16 @@ class Context(NamedTuple):
         return Weights(s, combine(s, take(root, target.block)), a, target.d - combine(s, own_U))
 
     def estimate(self, target: Target, weights: Weights) -> Float[Array, " target"]:
-        """l'θ~ + d'α~, and the correction a'Sθ~."""
+        """l'θ~ + d'α~, and the correction a'Sθ~. Of a hidden peak γ that leaves a'S²γ, which is added too."""
         fit = self.known.regression
         value = target.l @ (self.fitted.y.line + self.theta)
         value += xp.sum(weights.s * take(fit.residual[..., 0], target.block), axis=(1, 2))
         if fit.outer is not None:
             value += gather(target.parts[1:], fit.outer.alphas)[:, 0]
-        return value + weights.a @ (self.shrinkage @ self.theta) if self.corrected else value
+        if not self.corrected:
+            return value
+        smoothed = self.theta if self.peak is None else self.theta + self.shrinkage @ self.peak.mean
+        return value + weights.a @ (self.shrinkage @ smoothed)
 
     def fitted_block(self, block: Int[Array, "target part"]) -> Int[Array, "target part"]:
         """Where the same subjects' fitted rows are, or -1."""
@@ -142,7 +147,9 @@ def prepare(model: Model, fitted: Fitted, history: History | None, corrected: bo
         known = Known(own, random, regression)
     y = fitted.y._replace(response=data.response)
     white = Fitted(variances._replace(rows=None), y, fitted.sensitivity.given_rows())
-    return Context(model, white, fit, corrected, in_fit, known, history, fitted.sensitivity.covariance)
+    theta = in_fit.regression.theta[:, 0]
+    peak = hidden_peak(model, variances, fitted.sensitivity, fit, theta) if corrected else None
+    return Context(model, white, fit, corrected, in_fit, known, history, fitted.sensitivity.covariance, peak)
 
 
 def history_response(history: History, fitted: Fitted) -> Response:

@@ -2,9 +2,10 @@
 
 from jaxtyping import Float
 
-from jfmm.backend import Array, Scalar, block_sum, combine, map_blocks, resize, take, xp
+from jfmm.backend import Array, Scalar, block_sum, combine, map_blocks, resize, take, transform, xp
 from jfmm.design import Target
 from jfmm.model import Marginal, Whitened, moved_effects, shrink
+from jfmm.prediction.averaged import modulated_tail
 from jfmm.prediction.context import Context, Formula, Weights, form, gather, weigh
 
 
@@ -62,9 +63,13 @@ def bayes(context: Context) -> Formula:
 
 
 def squared_bias(context: Context) -> Float[Array, "P P"]:
-    """b2, as a form in a: the bias's square averaged over the smoothing prior, S³H⁻¹ after correction."""
+    """b2, as a form in a: the bias's square averaged over the smoothing prior, S³H⁻¹ after correction.
+
+    A hidden peak adds what is still unknown of it.
+    """
     S = context.shrinkage
-    return (S @ S @ S if context.corrected else S) @ context.fit.inverse
+    of_smooth = (S @ S @ S if context.corrected else S) @ context.fit.inverse
+    return of_smooth if context.peak is None else of_smooth + transform(S @ S, context.peak.variance)
 
 
 def smoothing_error(context: Context) -> Float[Array, "P P"]:
@@ -131,15 +136,25 @@ def slope_error(context: Context) -> Formula:
 def second_order(context: Context) -> Formula:
     """m1 + b2 + 2 g3 + gλ, and the variance beyond the basis.
 
-    The g3 counts twice because the plug-in m1 is too small by about as much.
+    The g3 counts twice because the plug-in m1 is too small by about as much. With the adaptive covariance it counts
+    once, and Student's t pays for the error in m1.
     """
     known = known_variance(context, squared_bias(context) + smoothing_error(context))
-    tail = context.fitted.sensitivity.tail
+    sensitivity = context.fitted.sensitivity
+    copies = 2 if sensitivity.averaged is None else 1
     is_plain = context.in_fit.data.rows is None and context.fit.random.outer is None
     g3 = variance_error(context) if is_plain else slope_error(context)
 
     def formula(target: Target, weights: Weights) -> Array:
-        beyond = 0.0 if tail is None or target.tail is None else target.tail @ tail
-        return known(target, weights) + 2 * g3(target, weights) + beyond
+        return known(target, weights) + copies * g3(target, weights) + beyond_basis(context, target)
 
     return formula
+
+
+def beyond_basis(context: Context, target: Target) -> Scalar:
+    sensitivity = context.fitted.sensitivity
+    if sensitivity.tail is None or target.tail is None:
+        return 0.0
+    if sensitivity.averaged is None:
+        return target.tail @ sensitivity.tail
+    return xp.sum(target.tail * (sensitivity.tail + modulated_tail(context, target)), axis=1)

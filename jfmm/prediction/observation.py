@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, Scalar, combine, pick, row_products, take, xp
+from jfmm.backend import Array, Scalar, combine, pick, resize, row_products, take, xp
 from jfmm.design import ABSENT, History, Model, Part, Point, Target
 from jfmm.model import Family, Noise
-from jfmm.prediction.context import Fitted, form, history_response
+from jfmm.prediction.context import Fitted, history_response
 
 
 class Measured(NamedTuple):
@@ -17,7 +17,8 @@ class Measured(NamedTuple):
     shift: Scalar  # the part that y predicts
     noise: Float[Array, " target"]  # the variance of the rest
     left_out: Float[Array, " target"]  # that of the levels which the target does not name
-    doubt: Float[Array, " target"] | None = None  # the variance of the estimate of `noise`, if that varies with time
+    noise_slopes: Float[Array, "target x"]  # in σ and φ
+    varies: bool  # whether the noise does with time. Only the rows nearby then inform it, so it is poorly known.
 
 
 class Kriged(NamedTuple):
@@ -51,10 +52,9 @@ def measurement(model: Model, fitted: Fitted, history: History | None) -> Callab
             target = target._replace(l=target.l - kriged.W, parts=parts)
             shift = kriged.y + kriged.W @ fitted.y.line
             noise = noise * kriged.share
-        doubt = None
-        if isinstance(rows, Noise) and rows.shapes:
-            doubt = _log_variance_error(fitted, rows, point.time) * noise**2
-        return Measured(target, shift, noise, _left_out(model, variances.omega, point), doubt)
+        slopes = noise[:, None] * _log_noise_slopes(fitted, point.time)
+        varies = isinstance(rows, Noise) and rows.shapes > 0
+        return Measured(target, shift, noise, _left_out(model, variances.omega, point), slopes, varies)
 
     return measure
 
@@ -67,13 +67,14 @@ def _left_out(model: Model, omega: Float[Array, "curve L L"], point: Point) -> F
     return xp.sum(by_curve * (point.units == ABSENT), axis=1)
 
 
-def _log_variance_error(fitted: Fitted, noise: Noise, time: Float[Array, " target"]) -> Float[Array, " target"]:
-    """The variance of the estimate of log σ²v(t). Only the rows near t inform it, so it can be large."""
+def _log_noise_slopes(fitted: Fitted, time: Float[Array, " target"]) -> Float[Array, "target x"]:
+    """Those of log σ²v(t)."""
     sensitivity = fitted.sensitivity
-    in_sigma = sensitivity.directions.noise / fitted.variances.noise
-    slopes = xp.concatenate([xp.tile(in_sigma, (len(time), 1)), noise.shape_values(time)], axis=1)
-    count = slopes.shape[1]
-    return form(slopes, sensitivity.covariance[:count, :count])
+    rows = fitted.variances.rows
+    slopes = xp.tile(sensitivity.directions.noise / fitted.variances.noise, (len(time), 1))
+    if isinstance(rows, Noise):
+        slopes = xp.concatenate([slopes, rows.shape_values(time)], axis=1)
+    return resize(slopes, len(sensitivity.covariance), axis=1)
 
 
 def _kriging(model: Model, fitted: Fitted, history: History | None, noise: Noise) -> Callable[[Point, Array], Kriged]:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jfmm.arrays import SolveOptions, checked_options
 from jfmm.backend import Array
 from jfmm.design import Design, Targets
+from jfmm.estimation import CURRENT, Revision
 from jfmm.model import Covariance
 
 
@@ -81,7 +82,7 @@ def completed(estimator: Estimator, scenario: Scenario) -> Estimator:
     return dataclasses.replace(estimator, noise=suited if estimator.noise is None else estimator.noise, family=family)
 
 
-def solve_options(estimator: Estimator) -> SolveOptions:
+def solve_options(estimator: Estimator, revision: Revision = CURRENT) -> SolveOptions:
     """Those of a completed estimator, checked."""
     names = ("covariance", "method", "optimizer", "max_steps", "noise", "family")
-    return checked_options(*(getattr(estimator, name) for name in names))
+    return checked_options(**{name: getattr(estimator, name) for name in names}, revision=revision)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jfmm.backend import Array
+from jfmm.backend import Array, outer
 from jfmm.design import Design
 from jfmm.study.definitions import Scenario
 from jfmm.study.recipes import Points, Recipe, gaussian, layout, of_functions, stationary
@@ -17,6 +17,17 @@ SWELL = of_functions(lambda t: [1.0, 0.5**0.5 * np.sin(2 * np.pi * t)])
 DRIFT = of_functions(lambda t: [0.3**0.5, 0.5**0.5 * t])
 SMOOTH = gaussian(1.0, 0.2)
 SLOW = gaussian(1.0, 0.3)
+PEAKS = of_functions(lambda t: [_bell(t, 0.37, 0.06), 0.5 * _bell(t, 0.55, 0.12), 0.2 * _bell(t, 0.8, 0.2)])
+
+
+def _bell(t: Array, middle: float, width: float) -> Array:
+    return np.exp(-((t - middle) ** 2) / (2 * width**2))
+
+
+def _swelling(t: Array) -> Array:
+    return outer(0.25 + _bell(t, 0.45, 0.13)) * gaussian(1.0, 0.08)(t)
+
+
 RECIPES = {
     "sparse": Recipe(60, (3, 8), WAVES, 0.5),
     "dense": Recipe(24, (24, 24), SMOOTH, 0.3, on_grid=True),
@@ -26,6 +37,8 @@ RECIPES = {
     "rough": Recipe(60, (4, 10), stationary(lambda distance: np.exp(-distance / 0.3)), 0.3),
     "heavy": Recipe(60, (3, 8), WAVES, 0.5, tail_degrees=3.0),
     "five": Recipe(5, (8, 12), SMOOTH, 0.5),
+    "peak": Recipe(24, (43, 43), PEAKS, 0.2, on_grid=True),
+    "swell": Recipe(40, (43, 43), _swelling, 0.15, on_grid=True),
     "serial": Recipe(20, (60, 60), SLOW, 0.5, on_grid=True, reach=0.04),
     "funnel": Recipe(60, (4, 10), SLOW, lambda t: 0.1 + 0.7 * t),
     "trials": Recipe(12, (15, 15), SLOW, 0.3, on_grid=True, curves=8, curve_kernel=gaussian(0.5, 0.2), random_x=True),
@@ -80,7 +93,7 @@ def scenario(name: str, *, seed: int = 0) -> Scenario:
 
     | Kind | Names |
     | --- | --- |
-    | White noise | "sparse", "dense", "linear", "bump", "tiny"; the harder "rough", "heavy", "five" |
+    | White noise | "sparse", "dense", "linear", "bump", "tiny"; the harder "rough", "heavy", "five", "peak", "swell" |
     | Other noise | "serial", "funnel" |
     | Levels | "trials", "visits", "words" |
     | Families | "binary", "few", "spread", "counts", "overdispersed" |

@@ -64,9 +64,9 @@ def score(
     scenario: Scenario, groups: Groups, estimator: Estimator, y: Array, truth: Array, revision: Revision = CURRENT
 ) -> Float[Array, "group 8"]:
     """1, the `MEANS`, and σ̂². A failed replicate scores all zeros, so it adds to no total."""
-    options = solve_options(estimator)
+    options = solve_options(estimator, revision)
     search = options.search._replace(differentiable=False, hasty=True)  # a study is traced, but never differentiated
-    options = options._replace(search=search, revision=revision)
+    options = options._replace(search=search)
     solution = solve_on_host(
         scenario.design, y, options, estimator.lam, estimator.eta, offset=scenario.offset, trials=scenario.trials
     )

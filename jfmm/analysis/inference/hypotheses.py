@@ -18,7 +18,6 @@ from jfmm.arrays import (
     Solution,
     SolveOptions,
     checked_options,
-    chosen_covariance,
     predict_on_host,
     solve_on_host,
 )
@@ -123,8 +122,7 @@ def _departures(state: State, effect: Effect, null: str, grid: np.ndarray) -> Ta
     over_time = shape if null == "constant" else np.vstack([shape, height])
     points = Points.of_coefficients(grid, effect.weights)
     targets = state.curves.targets(points).combined(np.kron(levels, over_time))
-    # No interval is taken, so skip Student's t.
-    return dataclasses.replace(targets, has_population=False)
+    return targets
 
 
 def _statistic(design: Design, solution: Solution, targets: Targets) -> np.ndarray:
@@ -174,8 +172,7 @@ def _options(
 ) -> SolveOptions:
     """A refit has the fit's kinds of noise and its estimator, which for an old file is that of its release."""
     noise = state.noise_model or "white"
-    options = checked_options(covariance, method, optimizer, max_steps, noise, state.family.name)
-    return options._replace(revision=state.revision)
+    return checked_options(covariance, method, optimizer, max_steps, noise, state.family.name, state.revision)
 
 
 def _likelihood_ratio(state: State, effect: Effect, null: str) -> TestResult:
@@ -199,8 +196,8 @@ def _likelihood_ratio(state: State, effect: Effect, null: str) -> TestResult:
         without,
         effect.columns,
     )
-    covariance = chosen_covariance(state.options["covariance"], state.options["method"])
-    options = _options(state, covariance, "reml")._replace(method="likelihood")
+    options = _options(state, state.covariance, "reml")._replace(method="likelihood")
+    options = options.without_averaging()  # an average of fits maximises no likelihood
 
     fits = [
         solve_on_host(each, rows.y, options, lam=0.0, offset=rows.offset, trials=rows.trials)

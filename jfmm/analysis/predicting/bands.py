@@ -5,12 +5,14 @@ from scipy.special import ndtr, stdtr
 
 from jfmm.analysis.curves import Curves, Estimates, Points
 from jfmm.analysis.predicting.profiles import Profiles
-from jfmm.backend import Array
+from jfmm.backend import Array, inner
 from jfmm.prediction import two_sided
 
 TIMES_PER_KNOT = 4  # a cubic piece has four coefficients
 TIMES_FOR_TERMS = 201  # a term such as sin(50 t) can turn far faster than the B-splines
 NO_ERROR = 1e-10  # of a curve's largest se: below it the se is rounding, and has no direction
+# With the adaptive covariance, the jackknife has widened a band where few units could make it too narrow.
+KEPT_DEGREES = 6.0
 LOG_RANGE = 8.0  # a band's quantile is sought up to e⁸ times the pointwise one
 BISECTIONS = 50  # they narrow that range to rounding
 
@@ -26,7 +28,11 @@ def quantile(
     """What multiplies each point's se. `profiles` are needed where a term holds time."""
     if not simultaneous:
         return two_sided(level, found.degrees)
-    return tube_quantile(level, _lengths(curves, points, profiles), found.degrees)
+    return tube_quantile(level, _lengths(curves, points, profiles), found.degrees, kept_degrees(curves))
+
+
+def kept_degrees(curves: Curves) -> float:
+    return 1.0 if inner(curves.solution).fitted.sensitivity.averaged is None else KEPT_DEGREES
 
 
 def grid(curves: Curves, points: Points, profiles: Profiles | None) -> np.ndarray:
@@ -88,19 +94,17 @@ def path_lengths(mse: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return 2 * np.arcsin(chords / 2).sum(axis=1)
 
 
-def tube_quantile(level: float, length: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+def tube_quantile(level: float, length: np.ndarray, degrees: np.ndarray, kept: float = 1.0) -> np.ndarray:
     """c, at which the bound on P(max |T| > c) is 1 − level.
 
     The bound is 2 P(T > c) + length / π · (1 + c²/ν)^(−ν/2), for Student's T on ν degrees of
-    freedom.
+    freedom. It takes one variance estimate for the whole curve, but each time has its own, and λ is estimated too.
+    In simulations, halving the degrees of freedom makes up for that. They are not cut below `kept`.
     """
     low = np.log(two_sided(level, degrees))
     high = low + LOG_RANGE
     is_normal = np.isinf(degrees)
-    # The formula takes one variance estimate for the whole curve, but each time has its own, and λ
-    # is
-    # estimated too. In simulations, halving the degrees of freedom makes up for that.
-    nu = np.where(is_normal, 1.0, np.maximum(degrees / 2, 1.0))
+    nu = np.where(is_normal, 1.0, np.maximum(degrees / 2, np.minimum(degrees, kept)))
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
         c = np.exp(middle)

@@ -9,10 +9,14 @@ import pandas as pd
 from jfmm.analysis.curves import Points
 from jfmm.analysis.reports.problems import failures, fall_needed, outcome, unfitted_noise
 from jfmm.analysis.state import State
-from jfmm.arrays import chosen_covariance, effective_degrees
-from jfmm.backend import printable
+from jfmm.arrays import effective_degrees
+from jfmm.backend import inner, printable
+from jfmm.estimation import CANDIDATES
 from jfmm.model import NOISE_KINDS
 from jfmm.prediction import two_sided
+
+NEARLY_ALL = 0.99  # of a curve's variance, which the components that are counted hold
+NUMBERS = {2: "two", 3: "three", 4: "four"}
 
 
 def summary(state: State, checks: pd.DataFrame) -> str:
@@ -70,7 +74,7 @@ def _short(value: Any) -> str:
 
 def _method(state: State) -> str:
     method = state.options.get("method", "reml")
-    covariance = chosen_covariance(state.options.get("covariance"), method)
+    covariance = state.covariance
     return f"Method: {method}, covariance {covariance if isinstance(covariance, str) else 'of your own'}"
 
 
@@ -171,15 +175,34 @@ def _spread(state: State) -> list[str]:
     spread = np.sqrt(np.column_stack([variance.mean(axis=1), start_middle_end]))
 
     levels = state.grouping.names
+    who = "units" if len(levels) > 1 else "subjects"
+    header = "level: term" if len(levels) > 1 else "term"
+    names = state.random_terms(0)
     if len(levels) > 1:
-        who, header = "units", "level: term"
         names = [f"{name}: {term}" for i, name in enumerate(levels) for term in state.random_terms(i)]
-    else:
-        who, header = "subjects", "term"
-        names = state.random_terms(0)
     body = [_row(name, row) for name, row in zip(names, spread)]
     title = f"Spread between {who} (sd; {basis.size} B-splines each)"
-    return _table(title, (header, "overall", "start", "middle", "end"), body)
+    table = _table(title, (header, "overall", "start", "middle", "end"), body)
+    if "weights" not in state.record:
+        return table
+    return table + [f"  {name}: {_shape(state, curve, variance[curve])}" for curve, name in enumerate(names)]
+
+
+def _shape(state: State, curve: int, variance: np.ndarray) -> str:
+    """In words, the candidate of the adaptive covariance that has the most weight."""
+    weights = state.record["weights"][curve]
+    winner = CANDIDATES[np.argmax(weights)]
+    if winner == "low rank":
+        to_inner = inner(state.design).model.units.alpha_inverse[curve]
+        variances = np.linalg.eigvalsh(to_inner @ state.record["omega"][curve] @ to_inner.T)[::-1]
+        count = 1 + np.searchsorted(np.cumsum(variances), NEARLY_ALL * variances.sum())
+        words = "about one component" if count == 1 else f"about {NUMBERS.get(count, count)} components"
+    elif winner == "modulated":
+        peak = _short(state.times(None)[1][np.argmax(variance)])
+        words = f"a size that changes over time, largest near {state.schema.time.name} = {peak}"
+    else:
+        words = "smooth curves of many shapes"
+    return f"{words} (weight {weights.max():.2f})."
 
 
 def _shares(state: State) -> list[str]:

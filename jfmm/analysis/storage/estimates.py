@@ -8,8 +8,8 @@ import numpy as np
 from jfmm.archive import Archive
 from jfmm.backend import inner
 from jfmm.design import Design
-from jfmm.estimation import REVISIONS, Status
-from jfmm.model import FAMILIES
+from jfmm.estimation import CANDIDATES, REVISIONS, Status
+from jfmm.model import FAMILIES, mode_count
 
 PREFIX = "fit_"
 
@@ -42,8 +42,14 @@ ENTRIES = {
     "log_lam_covariance": Entry("p p"),
     "tail": Entry("curve", optional=True, least=0),
     "sigma": Entry("start", optional=True),
+    "weights": Entry("curve candidate", optional=True, least=0),
+    "modulation": Entry("curve mode", optional=True),
+    "modulated_tail": Entry("curve", optional=True, least=0),
+    "jackknife": Entry("outermost p size p size", optional=True),
+    "jackknife_degrees": Entry("outermost", optional=True, least=1),
     "theta_slopes": Entry("p size variance", optional=True),
 }
+OF_AVERAGE = {"weights", "modulation", "modulated_tail", "jackknife", "jackknife_degrees"}  # all or none
 # An axis that the design does not fix takes its length from the first entry that has it. The limits are far above
 # any fit's, and keep an oversized entry from being unpacked.
 LONGEST = {"varying": 100, "moment": 10, "direction": 10**5, "start": 10**5}
@@ -77,6 +83,8 @@ def _require_names(stored: set[str], entries: Mapping[str, Entry], version: int,
     needed = {name for name, entry in entries.items() if not entry.optional}
     if not FAMILIES[family].is_gaussian:
         needed.add("link")
+    if stored & OF_AVERAGE:
+        needed |= OF_AVERAGE | {"tail"}
     if version >= 4:
         needed.add("revision")
     elif "revision" not in stored and stored & {"tail", "sigma"}:  # the second release wrote both
@@ -108,6 +116,9 @@ def _design_lengths(design: Design) -> dict[str, int]:
         "size": design.fixed_basis.size,
         "curve": sum(map(len, layout.grouping.z)),
         "L": design.random_basis.size,
+        "candidate": len(CANDIDATES),
+        "mode": mode_count(layout.model.basis),
+        "outermost": len(layout.clusters),
         "serial": 2,  # the share and the reach
     }
     for level, (labels, columns) in enumerate(zip(layout.grouping.labels, layout.grouping.z)):

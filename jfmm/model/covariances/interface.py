@@ -26,9 +26,7 @@ class Expansion(NamedTuple):
 
 
 class Structure(Protocol):
-    """What estimation needs of a covariance model."""
-
-    def __hash__(self) -> int: ...  # it keys a compiled program
+    """What estimation needs of a covariance model. One that `solve` is given keys a compiled program by its hash."""
 
     def start(self, basis: Spline) -> Float[Array, " g"]: ...
 

@@ -104,7 +104,17 @@ class Scales(NamedTuple):
     of_decay: Array
     decay: np.ndarray
     is_ratio: np.ndarray
-    prior: np.ndarray  # the penalty's curvature
+    prior: Array  # the penalty's curvature
+
+    def padded(self, count: int) -> "Scales":
+        """With further parameters, which multiply nothing."""
+        return Scales(
+            linear=np.pad(self.linear, (0, count)),
+            of_decay=xp.pad(self.of_decay, ((0, count), (0, 0))),
+            decay=np.pad(self.decay, ((0, 0), (0, count))),
+            is_ratio=np.pad(self.is_ratio, (0, count)),
+            prior=np.pad(self.prior, (0, count)),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,6 +122,7 @@ class Spectral:
     """Unless `shrunk`, κ = 1 and K = I."""
 
     shrunk: bool
+    adapts: bool = False  # it is only the first fit, which other candidates then join
 
     def _places(self, basis: Spline) -> _Places:
         return _places(basis.size, basis.periodic, self.shrunk)
@@ -132,6 +143,11 @@ class Spectral:
             is_ratio=in_column.any(axis=1) | (places.in_corner > 0),
             prior=2 * (places.quadratic + K_PENALTY * places.in_corner),  # f2 takes that of the entry it adds to
         )
+
+    def spectrum(self, sigma: Array, basis: Spline) -> Float[Array, "L L"]:
+        """Λ, which is the factor at K = I."""
+        is_in_K = self._places(basis).in_K.any(axis=(1, 2))
+        return self.expand(xp.where(is_in_K, 0.0, sigma), basis).factor
 
     def expand(self, sigma: Array, basis: Spline) -> Expansion:
         """∂F = (∂Λ)K + Λ(∂K). Each parameter moves either Λ or one entry of K."""
@@ -174,3 +190,7 @@ class Spectral:
             hessians=hessians,
             tail=tail,
         )
+
+
+SHRUNK = Spectral(shrunk=True)
+ADAPTIVE = Spectral(shrunk=True, adapts=True)

@@ -1,0 +1,154 @@
+"""Averaging the candidates. The result is one Gaussian model, with the candidates' disagreement in its V."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jfmm.backend import Array, diagonal, join_diagonal, lower_triangle, outer, scan, special, square_root, xp
+from jfmm.estimation.adaptive.candidates import CANDIDATES, Candidate, CandidateProblem, Choice, fit_candidate
+from jfmm.estimation.chart import Focus
+from jfmm.estimation.optimize import Search
+from jfmm.estimation.problem import Problem
+from jfmm.estimation.reml import Estimate, by_reml
+from jfmm.estimation.status import Status
+from jfmm.model import SHRUNK, TAIL_SHARE, Averaged, Components, Family, LowRank, Sensitivity
+
+# A candidate's weight is exp(−score/2), where the score is its deviance, plus these. All were chosen by simulation.
+PER_DEGREE = 3.0
+LOW_RANK_HANDICAP = 60.0  # over the level's units: few curves always look as if they had few components
+MODULATED_HANDICAP = 12.0
+MOST_STEPS = 100  # a candidate that suits the data takes about ten
+JITTER = 1e-6  # on a correlation's diagonal, so that V can be inverted
+
+
+class _Averages(NamedTuple):
+    """What the loop over the curves carries."""
+
+    noise: Float[Array, ""]
+    omega: Float[Array, "curve L L"]
+
+
+class _Found(NamedTuple):
+    """What it reports of each curve."""
+
+    weights: Float[Array, " candidate"]
+    covariance: Float[Array, "entry entry"]  # of σ² and Ω's lower triangle
+    tails: Float[Array, " candidate"]
+    modulation: Float[Array, " mode"]
+
+
+def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Float[Array, " curve"]) -> Estimate:
+    """Fit the shrunk covariance, and then replace each curve's in turn. `units` has each one's number of units."""
+    problem = dataclasses.replace(problem, structure=SHRUNK)
+    first = by_reml(problem, eta, search)
+    assert first.sensitivity.sigma is not None
+    curves = len(units)
+    is_family = isinstance(problem.rows, Family)
+    basis = problem.model.basis
+    own_search = search._replace(optimizer=None, max_steps=MOST_STEPS)
+
+    def of_curve(held: _Averages, curve: tuple[Array, Array, Array]) -> tuple[_Averages, _Found]:
+        picked, sigma, count = curve
+        low_rank = LowRank.near(SHRUNK.spectrum(sigma, basis), xp.tensordot(picked, held.omega, 1))
+
+        def of_candidate(_: None, which: Array) -> tuple[None, Candidate]:
+            own = CandidateProblem(
+                model=problem.model._replace(blocks=first.point.data.blocks),
+                response=first.point.data.response,
+                structure=Choice(which, sigma, low_rank),
+                lam=first.variances.lam,
+                focus=Focus(picked, held.omega),
+                noise=None if is_family else held.noise,
+                of_counts=first.variances.is_count,
+            )
+            return None, fit_candidate(own, own_search)
+
+        _, fits = scan(of_candidate, None, np.arange(len(CANDIDATES)))
+        weights = _weights(fits, count, first.status <= Status.ZERO_VARIANCE)
+        omega = xp.where(picked[:, None, None] > 0, xp.tensordot(weights, fits.omega, 1), held.omega)
+        found = _Found(weights, _pooled(fits, weights), fits.tail, fits.modulation[-1])
+        return _Averages(weights @ fits.noise, omega), found
+
+    start = _Averages(first.variances.noise, first.variances.omega)
+    by_curve = (np.eye(curves), first.sensitivity.sigma[1:].reshape(curves, -1), units)
+    averages, found = scan(of_curve, start, by_curve)
+
+    variances = first.variances._replace(noise=averages.noise, omega=averages.omega)
+    point = problem.likelihood(variances, first.point.data.link)
+    sensitivity = _sensitivity(first, found, 0.0 if is_family else TAIL_SHARE * averages.noise)
+    if first.spread is not None:
+        sensitivity = sensitivity._replace(theta_slopes=first.spread.theta_slopes(point, sensitivity.directions))
+    status = xp.where(xp.isfinite(point.value), first.status, xp.maximum(first.status, Status.STALLED))
+    return Estimate(variances, point, sensitivity, status, first.steps)
+
+
+def _weights(fits: Candidate, units: Array, is_usable: Array) -> Float[Array, " candidate"]:
+    """A candidate that fails gets none, and nor does any but the first if the first fit is not usable."""
+    handicaps = xp.stack([0.0, LOW_RANK_HANDICAP / units, MODULATED_HANDICAP])
+    score = fits.deviance + PER_DEGREE * fits.degrees + handicaps
+    counts = (fits.converged & is_usable) | (np.arange(len(CANDIDATES)) == 0)
+    return special.softmax(xp.where(counts, -score / 2, -np.inf))
+
+
+def _pooled(fits: Candidate, weights: Float[Array, " candidate"]) -> Float[Array, "entry entry"]:
+    """The variance within the candidates, and that between them."""
+    entries = xp.hstack([fits.noise[:, None], lower_triangle(fits.omega)])
+    between = outer(entries - weights @ entries)
+    return xp.tensordot(weights, fits.covariance + between, 1)
+
+
+def _sensitivity(first: Estimate, found: _Found, most_tail: Array | float) -> Sensitivity:
+    """σ is now σ² and the entries of each Ω, each in units of its standard error."""
+    curves, size, _ = first.variances.omega.shape
+    covariance = _with_held(first, _joined(found.covariance))
+    g = 1 + curves * size * (size + 1) // 2
+    sd = xp.sqrt(diagonal(covariance)[:g] + np.finfo(float).tiny)
+    scale = xp.concatenate([sd, xp.ones(len(covariance) - g)])
+    covariance = covariance / outer(scale) + np.diag(JITTER * (np.arange(len(scale)) < g))
+    in_noise, in_omega = _entries(curves, size)
+
+    shrunk = found.weights[:, 0] * xp.minimum(found.tails[:, 0], most_tail)
+    averaged = Averaged(found.weights, found.modulation, xp.where(most_tail > 0, found.tails[:, -1], 0.0))
+    return first.sensitivity._replace(
+        directions=Components(sd * in_noise, sd[:, None, None, None] * in_omega),
+        covariance=covariance,
+        bend=xp.zeros((g, g)),
+        tail=shrunk,
+        averaged=averaged,
+    )
+
+
+def _entries(curves: int, size: int) -> Components:
+    """The direction of each packed entry."""
+    rows, columns = np.tril_indices(size)
+    of_one = np.zeros((len(rows), size, size))
+    of_one[np.arange(len(rows)), rows, columns] = of_one[np.arange(len(rows)), columns, rows] = 1.0
+    of_all = np.einsum("cd,eab->cedab", np.eye(curves), of_one).reshape(-1, curves, size, size)
+    return Components(np.eye(1 + len(of_all))[0], np.pad(of_all, ((1, 0), (0, 0), (0, 0), (0, 0))))
+
+
+def _joined(by_curve: Float[Array, "curve entry entry"]) -> Float[Array, "g g"]:
+    """The curves' covariances as one. Each has estimated σ², whose variance is the mean of theirs."""
+    curves = len(by_curve)
+    with_noise = by_curve[:, 0, 1:].ravel() / np.sqrt(curves)
+    first_row = xp.concatenate([by_curve[:, 0, 0].mean()[None], with_noise])
+    other_rows = xp.hstack([with_noise[:, None], join_diagonal(*by_curve[:, 1:, 1:])])
+    return xp.vstack([first_row, other_rows])
+
+
+def _with_held(first: Estimate, covariance: Float[Array, "g g"]) -> Float[Array, "x x"]:
+    """With the errors that the candidates take as known, from the first fit: φ's, and that of counts' weights."""
+    V = first.sensitivity.covariance
+    packed = first.sensitivity.directions.packed()
+    g = len(packed)
+    to_entries = join_diagonal(packed.T, np.eye(len(V) - g))
+    shared: Array = xp.zeros((len(V), 0))
+    if len(V) > g:
+        _, inverse_root = square_root(V[g:, g:])
+        shared = V[:, g:] @ inverse_root.T
+    if first.spread is not None:
+        shared = xp.hstack([shared, first.spread.excess[:, None]])
+    shared = to_entries @ shared
+    return xp.pad(covariance, (0, len(V) - g)) + shared @ shared.T

@@ -1,0 +1,154 @@
+"""Fitting one candidate covariance for one random curve, with everything else held.
+
+The candidates see the first fit's working problem, so they are all white Gaussian fits at a given λ. Which curve and
+which candidate are values and not code, so that one compiled search serves them all.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jfmm.backend import Array, resize, select, xp
+from jfmm.design import Spline
+from jfmm.estimation.chart import NOISE_FLOOR, Chart, Focus, chart
+from jfmm.estimation.implicit import implicit
+from jfmm.estimation.optimize import Search
+from jfmm.estimation.problem import Problem
+from jfmm.estimation.reml import covariance_of
+from jfmm.estimation.status import Status
+from jfmm.estimation.valleys import Valleys
+from jfmm.model import NOISE_OFF_ZERO, SHRUNK, Components, Expansion, LowRank, Modulated, Scales, mode_count
+
+CANDIDATES = ("shrunk", "low rank", "modulated")
+_SHRUNK, _LOW_RANK, _MODULATED = range(3)
+NO_VALLEY = 1e30  # a prior so strong that the data have no share, and no step is bent
+
+
+class Choice(NamedTuple):
+    """The `Structure` of candidate number `which`. Parameters that it has no use for are held at zero."""
+
+    which: Array
+    shrunk: Float[Array, " g"]  # the first fit's parameters
+    low_rank: LowRank
+
+    def start(self, basis: Spline) -> Array:
+        count = len(Modulated().start(basis))
+        return xp.where(self.which == _LOW_RANK, resize(self.low_rank.start(basis), count), resize(self.shrunk, count))
+
+    def scales(self, basis: Spline) -> Scales:
+        scales = SHRUNK.scales(basis).padded(mode_count(basis))
+        return scales._replace(prior=xp.where(self.which == _LOW_RANK, NO_VALLEY, scales.prior))
+
+    def expand(self, sigma: Array, basis: Spline) -> Expansion:
+        is_low_rank = self.which == _LOW_RANK
+        low_count = self.low_rank.anchor.size
+        used = xp.where(self.which == _SHRUNK, len(self.shrunk), xp.where(is_low_rank, low_count, len(sigma)))
+        is_used = np.arange(len(sigma)) < used
+        low = self.low_rank.expand(sigma[:low_count], basis)
+        spectral = Modulated().expand(xp.where(is_used & ~is_low_rank, sigma, 0.0), basis)
+
+        def chosen(of_low: Array, of_spectral: Array) -> Array:
+            shape = np.maximum(np.shape(of_low), np.shape(of_spectral))
+            return select(is_low_rank, _padded(of_low, shape), _padded(of_spectral, shape))
+
+        def hessians(A: Array) -> tuple[Array, Array]:
+            of_factor, of_penalty = map(chosen, low.hessians(A), spectral.hessians(A[:, : basis.size]))
+            both_used = is_used[:, None] & is_used
+            return of_factor * both_used, xp.where(both_used, of_penalty, 2 * np.eye(len(sigma)))
+
+        unused = xp.where(is_used, 0.0, sigma)
+        return Expansion(
+            factor=chosen(low.factor, spectral.factor),
+            moves=chosen(low.moves, spectral.moves) * is_used[:, None, None],
+            penalty=xp.where(is_low_rank, low.penalty, spectral.penalty) + unused @ unused,
+            penalty_gradient=chosen(low.penalty_gradient, spectral.penalty_gradient) + 2 * unused,
+            hessians=hessians,
+            tail=lambda: xp.where(is_low_rank, 0.0, spectral.tail()),
+        )
+
+
+def _padded(array: Array, shape: np.ndarray) -> Array:
+    for axis, size in enumerate(shape):
+        array = resize(array, int(size), axis)
+    return array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CandidateProblem(Problem):
+    """Its free parameters are log σ² and those of one curve."""
+
+    structure: Choice
+    focus: Focus
+    noise: Array | None  # where σ² starts. None under a family, which holds it at 1.
+    of_counts: bool
+
+    @functools.cached_property
+    def start(self) -> Array:
+        log_noise = xp.zeros(()) if self.noise is None else xp.log(xp.maximum(self.noise - NOISE_FLOOR, NOISE_FLOOR))
+        return xp.concatenate([log_noise[None], self.structure.start(self.model.basis)])
+
+    @functools.cached_property
+    def valleys(self) -> Valleys | None:
+        return Valleys.of(self.structure.scales(self.model.basis), 1, len(self.start))
+
+    @property
+    def has_spread_prior(self) -> bool:
+        return self.of_counts
+
+    def chart(self, x: Array) -> Chart:
+        return chart(self.model, self.structure, x, None if self.noise is None else NOISE_OFF_ZERO, self.focus)
+
+
+class Candidate(NamedTuple):
+    """A fitted candidate. Its entries are σ² and the lower triangle of the curve's Ω."""
+
+    converged: Array
+    steps: Array
+    deviance: Float[Array, ""]  # with σ²'s penalty, and without the covariance's
+    degrees: Float[Array, ""]  # of freedom, that its parameters have used
+    noise: Float[Array, ""]
+    omega: Float[Array, "L L"]
+    covariance: Float[Array, "entry entry"]
+    tail: Float[Array, ""]  # where a = 0
+    modulation: Float[Array, " mode"]  # c
+
+
+def fit_candidate(problem: CandidateProblem, search: Search) -> Candidate:
+    outcome = implicit(
+        lambda x: problem.objective(x, True).gradient,
+        problem.start,
+        lambda start: problem.minimize(start, search),
+        search.differentiable,
+        marks_failure=False,
+    )
+    converged = outcome.status == Status.CONVERGED
+    x = xp.where(converged, outcome.x, problem.start)
+
+    # The anchor only guides the search, so V is taken without it.
+    choice = problem.structure
+    unanchored = choice._replace(low_rank=choice.low_rank._replace(anchor=xp.zeros_like(choice.low_rank.anchor)))
+    at = dataclasses.replace(problem, structure=unanchored).chart(x)
+    point = problem.likelihood(problem.variances(x, at))
+    directions = at.directions()
+    slopes = point.slopes()
+    information = point.information(directions, slopes)
+    _, of_penalty = at.bends(slopes.components)
+    V, _ = covariance_of(information + of_penalty)
+
+    (curve,) = at.curves
+    own = Components(directions.noise, xp.tensordot(directions.omega, problem.focus.picked, (1, 0))[:, None]).packed()
+    modes = mode_count(problem.model.basis)
+    return Candidate(
+        converged=converged,
+        steps=outcome.steps,
+        deviance=point.value + (0.0 if problem.noise is None else at.noise_penalty.value),
+        degrees=xp.sum(V * information) / 2,
+        noise=at.noise,
+        omega=curve.factor @ curve.factor.T,
+        covariance=own.T @ V @ own,
+        tail=xp.asarray(curve.tail()),
+        modulation=xp.where(choice.which == _MODULATED, x[-modes:], 0.0),
+    )

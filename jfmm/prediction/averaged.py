@@ -1,0 +1,83 @@
+"""The MSE and the degrees of freedom of a fit with the adaptive covariance, where they differ from any other's."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jfmm.backend import Array, outer, resize, xp
+from jfmm.design import Target
+from jfmm.model import TAIL_SHARE, modes
+from jfmm.prediction.context import Context, Weights, form
+
+# Modulation widens the spectrum that it multiplies, so the power law overstates what lies past the basis.
+MODULATED_TAIL = 0.5
+MODEL_DEGREES = 1.0  # what the model's variance is worth, against the jackknife's degrees of freedom
+LEAST_DEGREES = 2.0
+MOST_DEGREES = 1e9
+
+
+def modulated_tail(context: Context, target: Target) -> Float[Array, "target curve"]:
+    """The modulated candidate's share of the variance beyond the basis, at each target's time."""
+    averaged = context.fitted.sensitivity.averaged
+    assert averaged is not None and target.tail_time is not None
+    size = xp.exp(2 * modes(context.model.basis, target.tail_time) @ averaged.modulation.T)
+    tail = xp.minimum(averaged.tail * size, TAIL_SHARE * context.fitted.variances.noise)
+    return MODULATED_TAIL * averaged.weights[:, -1] * tail
+
+
+class Widening(NamedTuple):
+    """What the jackknife does to targets with no subject part."""
+
+    factor: Float[Array, " target"]  # of the MSE
+    degrees: Float[Array, " target"]  # of freedom, of the level that widens the most
+
+
+def widening(context: Context, model_variance: Float[Array, "P P"], target: Target) -> Widening:
+    """1 + f/(f + 1) · (the jackknife's variance over the model's − 1), for the level where that is largest.
+
+    It never narrows, since a few units can agree by chance. It multiplies the whole MSE, since the smoothing's bias
+    and λ's error grow with the variance that the model has missed.
+    """
+    averaged = context.fitted.sensitivity.averaged
+    assert averaged is not None and averaged.jackknife is not None and averaged.degrees is not None
+    l = target.l @ context.correction
+    by_model = form(l, model_variance)
+    counts = target.is_population & (by_model > 0)
+    ratios = xp.stack([form(l, each) for each in averaged.jackknife]) / xp.where(counts, by_model, 1.0)
+    trust = averaged.degrees / (averaged.degrees + MODEL_DEGREES)
+    by_level = trust[:, None] * (ratios - 1)
+    factor = 1 + xp.where(counts, xp.maximum(by_level.max(axis=0), 0.0), 0.0)
+    return Widening(factor, xp.asarray(averaged.degrees)[by_level.argmax(axis=0)] + MODEL_DEGREES)
+
+
+def variance_slopes(context: Context, target: Target, weights: Weights) -> Float[Array, "target x"]:
+    """∇m1 = ∂σ² s's + e'(∂Ω)e, at a known θ.
+
+    For the outer levels it is taken as for one random number, whose posterior variance v has the slope (v/ω)² in its
+    prior variance ω.
+    """
+    directions = context.fitted.sensitivity.directions
+    own = context.own
+    levels = own.blocks.levels
+
+    def of_stage(vectors: Float[Array, "target part r"], omega: Array, stage: int) -> Array:
+        by_curve = vectors.reshape(*vectors.shape[:2], levels.q, context.model.basis.size)
+        return xp.tensordot(outer(by_curve).sum(axis=1), levels.place(omega, stage), ((1, 2, 3), (1, 2, 3)))
+
+    slopes = xp.sum(weights.raw_s**2, axis=(1, 2))[:, None] * directions.noise
+    slopes += of_stage(weights.e, directions.omega, 0)
+    if own.outer is not None:
+        both = xp.concatenate([context.fitted.variances.omega[None], directions.omega])
+        of_prior = sum(of_stage(part.d, both, stage) for stage, part in enumerate(target.parts[1:], start=1))
+        prior = xp.asarray(of_prior)[:, 0]
+        posterior = own.outer.variance(target.parts, weights.e - target.d)
+        left = xp.minimum(posterior / xp.where(prior > 0, prior, 1.0), 1.0)
+        slopes += left[:, None] ** 2 * xp.asarray(of_prior)[:, 1:]
+    return resize(slopes, len(context.covariance), axis=1)
+
+
+def satterthwaite(mse: Array, doubt: Array, least: float = LEAST_DEGREES) -> Array:
+    """2 mse² over the variance of its estimate."""
+    relative = doubt / xp.where(mse > 0, mse, np.inf) ** 2
+    return xp.maximum(2 / (relative + 2 / MOST_DEGREES), least)

@@ -1,0 +1,71 @@
+"""From targets to all that their intervals need: estimates, mean squared errors and degrees of freedom."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxtyping import Float
+
+from jfmm.backend import Array, xp
+from jfmm.design import Target
+from jfmm.prediction import averaged
+from jfmm.prediction.context import Context, Formula, form
+from jfmm.prediction.degrees import degrees_of_freedom
+from jfmm.prediction.mse import theta_covariance
+from jfmm.prediction.observation import Measured
+
+LEAST_NOISE_DEGREES = 3.0  # of an observation's t, so that it has a variance
+
+
+class Predicted(NamedTuple):
+    estimate: Float[Array, " target"]
+    mse: Float[Array, " target"]
+    degrees: Float[Array, " target"] | None  # of Student's t, or None if every quantile is the normal's
+    noise: Float[Array, " target"] | None = None  # its part of an observation's MSE
+
+
+def of_curves(
+    context: Context, formula: Formula, has_population: bool, is_adaptive: bool
+) -> Callable[[Target], Predicted]:
+    """If `is_adaptive`, a subject's interval uses Student's t too, and the jackknife widens a population's."""
+    of_population = degrees_of_freedom(context) if has_population else None
+    by_model = theta_covariance(context.fit)
+
+    def predicted(target: Target) -> Predicted:
+        weights = context.weights(target)
+        estimate = context.estimate(target, weights)
+        mse = xp.maximum(formula(target, weights), 0.0)
+        if not is_adaptive:
+            return Predicted(estimate, mse, None if of_population is None else of_population(target))
+        doubt = form(averaged.variance_slopes(context, target, weights), context.covariance)
+        degrees = averaged.satterthwaite(mse, doubt)
+        if of_population is None:
+            return Predicted(estimate, mse, degrees)
+
+        factor, of_jackknife = averaged.widening(context, by_model, target)
+        inverse = 1 / factor / of_population(target) + (1 - 1 / factor) / of_jackknife
+        blended = 1 / (inverse + 1 / averaged.MOST_DEGREES)
+        return Predicted(estimate, mse * factor, xp.where(target.is_population, blended, degrees))
+
+    return predicted
+
+
+def of_observations(
+    context: Context, formula: Formula, measure: Callable[[Target], Measured], is_adaptive: bool
+) -> Callable[[Target], Predicted]:
+    """Student's t pays for a noise variance that varies with time, and if `is_adaptive` for the curve's too."""
+
+    def predicted(target: Target) -> Predicted:
+        measured = measure(target)
+        target = measured.target
+        weights = context.weights(target)
+        estimate = context.estimate(target, weights) + measured.shift
+        mse = xp.maximum(formula(target, weights), 0.0) + measured.left_out + measured.noise
+        if not (is_adaptive or measured.varies):
+            return Predicted(estimate, mse, None, measured.noise)
+        slopes = measured.noise_slopes
+        if is_adaptive:
+            slopes = slopes + averaged.variance_slopes(context, target, weights)
+        degrees = averaged.satterthwaite(mse, form(slopes, context.covariance), LEAST_NOISE_DEGREES)
+        return Predicted(estimate, mse, degrees, measured.noise)
+
+    return predicted

@@ -1,0 +1,116 @@
+"""The adaptive covariance finds the shape that the curves have, and is one model under every transform."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from cases import design_of, random_case
+from numpy.testing import assert_allclose
+
+import jfmm
+from jfmm.backend import inner
+from jfmm.estimation import CANDIDATES
+from jfmm.estimation.adaptive import averaging
+from jfmm.study.designs import RECIPES, scenario_at
+from jfmm.study.recipes import layout
+from jfmm.study.simulation import draws
+
+CASE = random_case(0, q=1, counts=(1, 2, 3, 5, 6, 7, 9, 12, 4, 4, 6, 6), between=True)
+DESIGN = design_of(CASE, center=True)
+SHIFTS = np.random.default_rng(0).normal(size=(2, len(CASE.y)))
+
+
+def weights_of(solution):
+    return np.asarray(inner(solution).fitted.sensitivity.averaged.weights)
+
+
+def simulated(name, replicates):
+    rows, targets = layout(RECIPES[name], 0)
+    return scenario_at(rows, targets, RECIPES[name]), *draws(rows, targets, RECIPES[name], replicates)
+
+
+@pytest.mark.parametrize(("name", "winner"), [("dense", "shrunk"), ("bump", "low rank"), ("swell", "modulated")])
+def test_the_true_shape_wins(name, winner):
+    scenario, ys, _ = simulated(name, 3)
+    weights = np.mean([weights_of(jfmm.solve(scenario.design, y))[0] for y in ys], axis=0)
+    assert weights[CANDIDATES.index(winner)] > 0.7
+
+
+def test_a_peak_gets_a_smaller_error_and_an_honest_mse():
+    scenario, ys, truths = simulated("peak", 12)
+    own = ~scenario.targets.is_population
+
+    def error_and_mse(covariance):
+        solutions = [jfmm.solve(scenario.design, y, covariance=covariance) for y in ys]
+        found = [jfmm.predict(scenario.design, each, scenario.targets) for each in solutions]
+        errors = np.array([each.estimate for each in found]) - truths
+        return np.mean(errors[:, own] ** 2), np.mean(np.array([each.mse for each in found])[:, own])
+
+    shrunk_error, shrunk_mse = error_and_mse("shrunk")
+    error, mse = error_and_mse(None)
+    assert error < 0.9 * shrunk_error
+    assert abs(mse / error - 1) < (shrunk_mse / shrunk_error - 1) / 2
+
+
+def test_the_average_is_one_gaussian_model():
+    solution = jfmm.solve(DESIGN, CASE.y)
+    assert weights_of(solution).max() < 0.999
+    again = jfmm.evaluate(DESIGN, CASE.y, solution.parameters)
+    assert_allclose(again.theta, solution.theta, atol=1e-9)
+    assert_allclose(again.alpha, solution.alpha, atol=1e-9)
+
+
+def test_without_the_others_it_is_the_shrunk_fit_with_one_g3(monkeypatch):
+    """Also with the noise's parameters, whose error the candidates take from the first fit."""
+    monkeypatch.setattr(averaging, "LOW_RANK_HANDICAP", np.inf)
+    monkeypatch.setattr(averaging, "MODULATED_HANDICAP", np.inf)
+    targets = DESIGN.targets([0.2, 0.7], [2, 5], [1.0, 0.5]).smooth()
+    for noise, tolerance in (("white", 1e-5), ("varying", 0.02)):  # with a noise model, V is found in two parts
+        adaptive = jfmm.solve(DESIGN, CASE.y, noise=noise)
+        shrunk = jfmm.solve(DESIGN, CASE.y, noise=noise, covariance="shrunk")
+        assert_allclose(adaptive.parameters.omega, shrunk.parameters.omega, rtol=1e-5, atol=1e-7)
+        inside = inner(shrunk)
+        halved = inside.fitted.sensitivity._replace(covariance=inside.fitted.sensitivity.covariance / 2)
+        once = dataclasses.replace(shrunk, _inner=inside._replace(fitted=inside.fitted._replace(sensitivity=halved)))
+        expected = jfmm.predict(DESIGN, once, targets).mse
+        assert_allclose(jfmm.predict(DESIGN, adaptive, targets).mse, expected, rtol=tolerance)
+
+
+def test_a_candidate_that_fails_gets_no_weight(monkeypatch):
+    monkeypatch.setattr(averaging, "MOST_STEPS", 2)
+    solution = jfmm.solve(DESIGN, CASE.y)
+    assert solution.converged
+    assert_allclose(weights_of(solution), [[1, 0, 0]])
+
+
+def test_the_gradient_goes_through_the_weights_and_the_jackknife():
+    targets = DESIGN.targets([0.4, 0.4, 0.9], [3, 3, 3], [[1.0, 0.7], [0.0, 1.0], [1.0, 0.0]], [[1.0], [0.0], [0.0]])
+
+    def upper_end(v):
+        return jfmm.predict(DESIGN, jfmm.solve(DESIGN, CASE.y + v @ SHIFTS), targets).interval()[1].sum()
+
+    gradient = jax.jit(jax.grad(upper_end))(np.zeros(2))
+    assert_allclose(gradient, oracle.differences(upper_end, np.zeros(2), 1e-4), rtol=1e-4)
+
+
+def test_a_batch_with_levels_and_counts_equals_its_single_fits():
+    rng = np.random.default_rng(0)
+    subject, trial, step = np.indices((8, 3, 6)).reshape(3, -1)
+    design = jfmm.Design.from_arrays(step / 5, subject, np.ones(len(step)), nested=[trial])
+    link = 1 + 0.5 * rng.normal(size=(2, 8))[:, subject] + 0.4 * rng.normal(size=(2, 8, 3))[:, subject, trial]
+    ys = rng.poisson(np.exp(link))
+    batch = jfmm.solve(design, ys, family="poisson")
+    targets = design.targets([0.3, 0.3], [1, 1], [1.0], [[1.0], [0.0]])
+    for i, y in enumerate(ys):
+        single = jfmm.solve(design, y, family="poisson")
+        assert_allclose(weights_of(batch)[i], weights_of(single), atol=1e-4)
+        own = jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i], batch)
+        intervals = [jfmm.predict(design, each, targets).interval() for each in (own, single)]
+        assert_allclose(*intervals, rtol=1e-4)
+
+
+def test_only_reml_takes_it():
+    with pytest.raises(ValueError, match='covariance="adaptive" needs method="reml"'):
+        jfmm.solve(DESIGN, CASE.y, covariance="adaptive", method="equations")
