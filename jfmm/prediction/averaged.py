@@ -27,28 +27,25 @@ def modulated_tail(context: Context, target: Target) -> Float[Array, "target cur
 
 
 class Widening(NamedTuple):
-    """What the jackknife does to targets with no subject part."""
+    """What the jackknife adds to the MSE of targets with no subject part."""
 
-    factor: Float[Array, " target"]  # of the MSE
-    degrees: Float[Array, " target"]  # of freedom, of the level that widens the most
+    excess: Float[Array, " target"]
+    degrees: Float[Array, " target"]  # of freedom, of the level that adds the most
 
 
 def widening(context: Context, model_variance: Float[Array, "P P"], target: Target) -> Widening:
-    """1 + f/(f + 1) · (the jackknife's variance over the model's − 1), for the level where that is largest.
+    """f/(f + 1) of what the jackknife's variance has over the model's, for the level where that is largest.
 
-    It never narrows, since a few units can agree by chance. It multiplies the whole MSE, since the smoothing's bias
-    and λ's error grow with the variance that the model has missed.
+    It never narrows, since a few units can agree by chance.
     """
     averaged = context.fitted.sensitivity.averaged
     assert averaged is not None and averaged.jackknife is not None and averaged.degrees is not None
     l = target.l @ context.correction
-    by_model = form(l, model_variance)
-    counts = target.is_population & (by_model > 0)
-    ratios = xp.stack([form(l, each) for each in averaged.jackknife]) / xp.where(counts, by_model, 1.0)
-    trust = averaged.degrees / (averaged.degrees + MODEL_DEGREES)
-    by_level = trust[:, None] * (ratios - 1)
-    factor = 1 + xp.where(counts, xp.maximum(by_level.max(axis=0), 0.0), 0.0)
-    return Widening(factor, xp.asarray(averaged.degrees)[by_level.argmax(axis=0)] + MODEL_DEGREES)
+    degrees = xp.asarray(averaged.degrees) + MODEL_DEGREES
+    by_level = xp.stack([form(l, each - model_variance) for each in averaged.jackknife], axis=1)
+    by_level *= averaged.degrees / degrees
+    excess = xp.where(target.is_population, xp.maximum(by_level.max(axis=1), 0.0), 0.0)
+    return Widening(excess, degrees[by_level.argmax(axis=1)])
 
 
 def variance_slopes(context: Context, target: Target, weights: Weights) -> Float[Array, "target x"]:

@@ -41,10 +41,12 @@ def of_curves(
         if of_population is None:
             return Predicted(estimate, mse, degrees)
 
-        factor, of_jackknife = averaged.widening(context, by_model, target)
-        inverse = 1 / factor / of_population(target) + (1 - 1 / factor) / of_jackknife
+        excess, of_jackknife = averaged.widening(context, by_model, target)
+        mse = mse + excess
+        share = excess / xp.where(mse > 0, mse, 1.0)
+        inverse = (1 - share) / of_population(target) + share / of_jackknife
         blended = 1 / (inverse + 1 / averaged.MOST_DEGREES)
-        return Predicted(estimate, mse * factor, xp.where(target.is_population, blended, degrees))
+        return Predicted(estimate, mse, xp.where(target.is_population, blended, degrees))
 
     return predicted
 
