@@ -1,23 +1,24 @@
-"""Accuracy and coverage by simulation: python benchmarks/calibration.py [--alternatives] [DESIGN ...]"""
+"""The width of `jfmm.fit`'s intervals on white designs: python benchmarks/calibration.py [DESIGN ...]
+
+Each replicate is fitted with the defaults, and the first of them also with covariance="shrunk".
+"""
 
 import argparse
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import jfmm
-from jfmm.arrays import predictor
-from jfmm.backend import block_diagonal
-from jfmm.model import BUILT_IN
-from jfmm.prediction import mse, two_sided
-from jfmm.study import Estimator, run
-from jfmm.study.designs import RECIPES, from_recipe
-from jfmm.study.recipes import Recipe, of_functions, stationary
+from jfmm.study.designs import RECIPES
+from jfmm.study.recipes import GRID, Recipe, layout, of_functions, stationary
+from jfmm.study.simulation import draws, oracle_mse
 
-# A guard against tuning to the built-in designs.
-DESIGNS = RECIPES | {
+WHITE = ("sparse", "dense", "linear", "bump", "tiny", "rough", "peak", "swell", "five", "heavy")
+# The last four are a guard against tuning to the built-in designs.
+DESIGNS = {name: RECIPES[name] for name in WHITE} | {
     "flat": Recipe(40, (4, 8), of_functions(lambda t: [1.0]), 0.5),
     "fan": Recipe(50, (5, 12), of_functions(lambda t: [2 * t**2, 0.5 * t**0.5, 0.3 * t * np.sin(3 * np.pi * t)]), 0.25),
     "waves": Recipe(
@@ -25,64 +26,90 @@ DESIGNS = RECIPES | {
     ),
     "matern": Recipe(30, (6, 14), stationary(lambda d: (1 + 4.33 * d) * np.exp(-4.33 * d)), 0.3),
 }
+COEFFICIENT_TIMES = 21
 
 
-def weighted_g3(weight: float, student: bool = False) -> str:
-    """Register an MSE with another weight on g3. With `student`, it is inflated to give a t interval."""
-
-    def prepare(context: mse.Context) -> mse.Formula:
-        default = mse.second_order(context)
-        g3 = mse.variance_error(context)
-        sensitivity = context.fitted.sensitivity
-
-        def formula(target: mse.Target, weights: mse.Weights) -> jax.Array:
-            value = default(target, weights) + (weight - 2) * g3(target, weights)
-            if not student:
-                return value
-            slope = jnp.einsum("tja,gab,tjb->tg", weights.e, block_diagonal(sensitivity.directions.omega), weights.e)
-            slope += sensitivity.directions.noise * jnp.sum(weights.raw_s**2, axis=(1, 2))[:, None]
-            degrees = 2 * value**2 / mse.form(slope, sensitivity.covariance)
-            return value * (two_sided(0.95, degrees) / two_sided(0.95)) ** 2
-
-        return formula
-
-    predictor.FORMULAS[name := f"{weight} g3{', t' * student}"] = prepare
-    return name
+class Replicate(NamedTuple):
+    data: pd.DataFrame
+    targets: pd.DataFrame  # with the column `truth`
+    options: dict[str, Any]
 
 
-def other_penalty(off_zero: float, toward_spline: float) -> jfmm.Covariance:
-    """The default covariance, with its two penalties multiplied."""
-    shrunk = BUILT_IN["shrunk"]
-
-    def penalty(sigma: jax.Array, basis: jfmm.BSpline) -> jax.Array:
-        scaled = sigma.at[5:].multiply(toward_spline**0.5)
-        return shrunk.expand(scaled, basis).penalty + (1 - off_zero) * (sigma[0] + sigma[1] + sigma[3])
-
-    return jfmm.Covariance(shrunk.start, lambda sigma, basis: shrunk.expand(sigma, basis).factor, penalty)
+def of_recipe(recipe: Recipe, count: int) -> Iterator[Replicate]:
+    rows, targets = layout(recipe, seed=0)
+    data = pd.DataFrame({"id": rows.subject, "t": rows.time, "x": rows.x[:, 1]})
+    new = pd.DataFrame({"id": targets.subject, "t": targets.time, "x": targets.x[:, 1]})
+    new["oracle"] = oracle_mse(rows, targets, recipe)
+    for y, truth in zip(*draws(rows, targets, recipe, count)):
+        yield Replicate(data.assign(y=y), new.assign(truth=truth)[targets.z != 0], {})
 
 
-def summarise(table: pd.DataFrame) -> pd.DataFrame:
-    """The innermost curves' figures, and the coverage of the other targets."""
-    by_kind = table[table.time.isna()].set_index(["target", "estimator"])
-    innermost, *others = table.target.unique()
-    columns = ["true_mse", "error_ratio", "coverage", "coverage_se", "relative_bias", "relative_bias_se", "failed"]
-    worst_time = table[table.target == innermost].groupby("estimator").coverage.min()
-    covered = {kind: by_kind.coverage[kind] for kind in others}
-    return by_kind.loc[innermost].filter(columns).assign(worst_time=worst_time, **covered)
+def slope_left_out(count: int) -> Iterator[Replicate]:
+    """Twelve subjects differ in the effect of x, which alternates over their ten trials. The fit is not told."""
+    rng = np.random.default_rng(0)
+    subject, trial, step = np.indices((12, 10, len(GRID) + 2)).reshape(3, -1)
+    t = np.r_[0, GRID, 1][step]
+    x = trial % 2
+    data = pd.DataFrame({"id": subject, "trial": trial, "t": t, "x": x, "oracle": np.nan})
+    for _ in range(count):
+        level, effect = rng.normal(size=(2, 12))[:, subject]
+        own_level, own_swing = rng.normal(size=(2, 12, 10))[:, subject, trial]
+        truth = np.sin(2 * np.pi * t) + t + 0.8 * t**2 * x + 0.7 * level + 0.8 * effect * x * np.sin(np.pi * t)
+        truth += 0.4 * own_level + 0.3 * own_swing * np.cos(3 * t)
+        rows = data.assign(truth=truth, y=truth + 0.3 * rng.normal(size=len(t)))
+        yield Replicate(rows, rows[rows.t.isin(GRID)], {"nested": "trial"})
+
+
+def measured(replicate: Replicate, **options: Any) -> dict[str, Any]:
+    fit = jfmm.fit("y ~ x", replicate.data, subject="id", time="t", **replicate.options, **options)
+    curves = fit.predict(replicate.targets)
+    truth = replicate.targets.truth
+    t = np.linspace(*fit.design.fixed_basis.domain, COEFFICIENT_TIMES)
+    terms = fit.coefficients(t)
+    true_terms = np.r_[np.sin(2 * np.pi * t) + t, 0.8 * t**2]
+    return {
+        "error": np.mean((curves.estimate - truth) ** 2),
+        "oracle": replicate.targets.oracle.mean(),
+        "mse": np.mean(curves.se**2),
+        "curves": truth.between(curves.lower, curves.upper).to_numpy().reshape(-1, len(GRID)).mean(axis=0),
+        "terms": ((terms.lower <= true_terms) & (true_terms <= terms.upper)).to_numpy().reshape(2, -1),
+        "unconverged": not fit.converged,
+        "noise model": bool(fit.noise_model),
+        "failed check": not fit.checks().passed.all(),
+        "random size": fit.design.random_basis.size,
+    }
+
+
+def summary(replicates: list[Replicate], shared: int, **options: Any) -> dict[str, float]:
+    found = pd.DataFrame([measured(each, **options) for each in replicates])
+    shrunk = pd.DataFrame([measured(each, covariance="shrunk", **options) for each in replicates[:shared]])
+    curves = np.stack(found.curves)
+    terms = np.stack(found.terms)
+    ratio = found.mse.mean() / found.error.mean()
+    return {
+        "error": found.error.mean() / found.oracle.mean(),
+        "over shrunk's": found.error[:shared].mean() / shrunk.error.mean(),
+        "covers": curves.mean(),
+        "covers se": pd.Series(curves.mean(axis=1)).sem(),
+        "worst time": curves.mean(axis=0).min(),
+        "bias": ratio - 1,
+        "bias se": (found.mse - ratio * found.error).sem() / found.error.mean(),
+        "coefficients": terms.mean(),
+        "their worst time": terms.mean(axis=(0, 1)).min(),
+        "worst term and time": terms.mean(axis=0).min(),
+        **found[["unconverged", "noise model", "failed check", "random size"]].mean(),
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("designs", nargs="*", metavar="DESIGN", help=", ".join(DESIGNS))
-    parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--alternatives", action="store_true", help="compare other penalties and MSEs")
-    options = parser.parse_args()
-    estimators = {"default": Estimator()}
-    if options.alternatives:
-        estimators |= {name: Estimator(mse=name) for name in (weighted_g3(1), weighted_g3(1, student=True))}
-        estimators["no off-zero"] = Estimator(covariance=other_penalty(0, 1))
-        estimators["half shrinkage"] = Estimator(covariance=other_penalty(1, 0.5))
-    for name in options.designs or DESIGNS:
-        robust = {"student": Estimator(family="student")} if DESIGNS[name].tail_degrees else {}
-        found = summarise(run(from_recipe(DESIGNS[name]), options.replicates, estimators=estimators | robust))
-        print(name, found.round(4).to_string(), sep="\n", flush=True)
+    parser.add_argument("designs", nargs="*", metavar="DESIGN", help=", ".join([*DESIGNS, "slope"]))
+    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--shrunk-replicates", type=int, default=100, help="the first so many")
+    parser.add_argument("--family", default="gaussian", help="as for jfmm.fit")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", jfmm.ModelWarning)  # they are counted
+    for name in given.designs or [*DESIGNS, "slope"]:
+        drawn = slope_left_out(given.replicates) if name == "slope" else of_recipe(DESIGNS[name], given.replicates)
+        figures = summary(list(drawn), given.shrunk_replicates, family=given.family)
+        print(name, *(f"{key} {value:.4g}" for key, value in figures.items()), sep=" | ", flush=True)

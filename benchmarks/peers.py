@@ -6,6 +6,7 @@ As a script, this file is the worker that `speed.py` starts.
 """
 
 import importlib.util
+import os
 import shutil
 import subprocess
 import sys
@@ -60,13 +61,14 @@ def timed(fit: Callable[[np.ndarray], Any]) -> Fitter:
     return run
 
 
-def with_jfmm(task: Task, batched: bool = True) -> Fitter:
+def with_jfmm(task: Task, batched: bool = True, covariance: str | None = None) -> Fitter:
     import jax
 
     import jfmm
 
     jax.config.update("jax_enable_x64", True)
 
+    covariance = covariance or os.environ.get("JFMM_COVARIANCE")  # from speed.py's option
     rows, new = ({key: [task[prefix + key]] for key in LEVELS if key in task} for prefix in ("", "new_"))
     noise = tuple(task["noise"].tolist()) if np.ndim(task.get("noise")) else str(task.get("noise", "white"))
 
@@ -75,7 +77,7 @@ def with_jfmm(task: Task, batched: bool = True) -> Fitter:
         targets = design.targets(task["new_time"], task["new_subject"], task["new_x"], **new)
         found = []
         for each in [y] if batched and len(y) > 1 else y:
-            solution = jfmm.solve(design, each, noise=noise, family=family(task))
+            solution = jfmm.solve(design, each, covariance=covariance, noise=noise, family=family(task))
             if not np.all(solution.converged):
                 raise RuntimeError("A fit did not converge.")
             found.append(jfmm.predict(design, solution, targets))
@@ -143,6 +145,7 @@ def with_mgcv(task: Task, warm_up: bool = True) -> Fitter:
 
 ADAPTERS = {
     "jfmm": with_jfmm,
+    "jfmm, shrunk": lambda task: with_jfmm(task, covariance="shrunk"),
     "jfmm, one at a time": lambda task: with_jfmm(task, batched=False),
     "GPBoost": with_gpboost,
     "mgcv": with_mgcv,

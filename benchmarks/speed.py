@@ -147,7 +147,7 @@ def designs(options: argparse.Namespace) -> pd.DataFrame:
         few = first(task, options.mgcv_replicates)
         runs = [
             Run("jfmm", task),
-            Run("jfmm", task, 2),
+            Run("jfmm, shrunk", task),
             *(Run(each, few if each == "mgcv" else task) for each in peers),
         ]
         rows += [{"design": name, **row} for row in measure(runs, options.rounds)]
@@ -179,7 +179,7 @@ def models(options: argparse.Namespace) -> pd.DataFrame:
     """mgcv takes seconds a fit here, so it has one round of one replicate."""
     peers = installed("GPBoost", "mgcv")
     rows = []
-    for name in MODELS:
+    for name in options.models:
         task = simulate(name, options.replicates // 8)
         runs = [Run("jfmm", task), Run("jfmm, one at a time", first(task, 8))]
         runs += [Run("GPBoost", first(task, 8))] * ("GPBoost" in peers and family(task) != "gaussian")
@@ -254,8 +254,11 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=5, help="times are medians of this many")
     parser.add_argument("--mgcv-replicates", type=int, default=10)
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="the real data, for the cold start")
+    parser.add_argument("--models", nargs="+", default=MODELS, metavar="DESIGN", help="those of the part `models`")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the designs' times")
+    parser.add_argument("--covariance", default="adaptive", help="as for jfmm.solve")
     options = parser.parse_args()
+    os.environ["JFMM_COVARIANCE"] = options.covariance
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # this process and its workers share any GPU
