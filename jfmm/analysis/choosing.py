@@ -128,8 +128,8 @@ def adapt(fitter: Fitter, chosen: State, grow: bool) -> State:
     if options == options.without_averaging() or not chosen.solution.converged:
         return chosen
     fitter.stage("the covariance")
-    state = fitter.solved(chosen.design, options, chosen.solution)
-    state = dataclasses.replace(state, record={**state.record, "steps": chosen.record["steps"]})  # it began there
+    state = fitter.solved(chosen.design, options._replace(resumes=True), chosen.solution)
+    state = dataclasses.replace(state, record={**state.record, "steps": chosen.record["steps"]})
     while grow:
         size = _larger_random_size(state)
         if size is None:

@@ -78,6 +78,7 @@ def fit(
         missing: "drop" leaves out rows with a missing value, and warns. "raise" refuses them.
 
     Example:
+        >>> import numpy as np
         >>> rng = np.random.default_rng(0)
         >>> data = {"id": np.repeat(np.arange(40), 5), "t": rng.uniform(size=200)}
         >>> data["y"] = np.sin(6 * data["t"]) + rng.normal(size=40)[data["id"]] + 0.3 * rng.normal(size=200)

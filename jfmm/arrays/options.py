@@ -21,6 +21,7 @@ class SolveOptions(NamedTuple):
     noise: tuple[str, ...] = ()
     family: str = "gaussian"
     revision: Revision = CURRENT
+    resumes: bool = False  # as in `Problem`
 
     def without_averaging(self) -> "SolveOptions":
         """With the adaptive covariance's first fit in its place."""

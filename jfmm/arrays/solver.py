@@ -126,8 +126,6 @@ def solve_on_host(
     needs_jax = is_papers or options.search.optimizer is not None or isinstance(options.structure, Traced)
     compiled = needs_jax or (repeated and repays_compiling((pool or model).blocks.U))
     batched = bool(response.batch_shape)
-    if batched and not options.search.differentiable:
-        options = options._replace(search=options.search._replace(hasty=True))
     shared = _Shared(model, rows, pool, layout.clusters if adapts else (), layout.grouping.unit_counts)
     item = _Replicate(response, lam, eta, _earlier(start, response))
     found = run(_solve, options, shared, item, batched=batched, compiled=compiled, chunk_size=chunk_size)
@@ -182,6 +180,7 @@ def _solve(options: SolveOptions, shared: _Shared, item: _Replicate) -> Solution
         rows=rows,
         revision=options.revision,
         earlier=earlier,
+        resumes=options.resumes,
     )
     if options.method == "em":
         identity = model.units.alpha_inverse @ model.units.alpha_inverse.mT

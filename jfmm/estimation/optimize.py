@@ -12,10 +12,9 @@ from jfmm.estimation.newton import STALLED_DAMPING, Local, Newton, NewtonState, 
 from jfmm.estimation.status import Status
 
 # On the decrement g'H⁻¹g, which is twice the decrease still to come. A difference quotient magnifies what the search
-# leaves undone, so only a hasty one stops at the larger tolerance.
+# leaves undone, so Newton's is tight. Its last step, which is still taken, leaves far less.
 TOLERANCE = 1e-11
-HASTY_TOLERANCE = 1e-10
-LEAST_FORESEEN = 0.01  # of the decrement, that a last step is trusted to leave
+OPTAX_TOLERANCE = 1e-10
 ROUNDING_SHARE = 0.01  # of the value's rounding, which the decrement cannot get below
 CLOSE = 1e-7  # a step that fails from this close has met the rounding in the gradient
 NEAR = 30.0  # a decrement below which the Hessian is a good guide
@@ -56,7 +55,6 @@ class Search(NamedTuple):
     optimizer: Any = None
     max_steps: int | None = None
     differentiable: bool = False  # outside any transform, the derivative rule would only add tracing time
-    hasty: bool = False  # for a batch that is not differentiated: stop a step sooner, about 1e-6 from the minimum
 
 
 DEFAULT_SEARCH = Search()
@@ -81,12 +79,10 @@ class _Proposal(NamedTuple):
     state: Any
 
 
-def _newton_step(newton: Newton, hasty: bool, found: Evaluation, old: NewtonState, x: Array) -> _Proposal:
+def _newton_step(newton: Newton, found: Evaluation, old: NewtonState, x: Array) -> _Proposal:
     update, new = newton.update(found.gradient, old, x, local=found.local(old))
     before = leeway(old.decrement, old.damping)
     decrement = leeway(new.decrement, new.damping)
-    if hasty:  # the step is still taken, and will gain about the factor that the last one did
-        decrement *= xp.clip(2 * decrement / before, LEAST_FORESEEN, 1.0)
     has_failed = xp.any(new.x != x)
     decrement = xp.where((before < CLOSE) & has_failed, 0.0, decrement)
     return _Proposal(x + update, x + update, new.x, new.best, decrement, new.damping > STALLED_DAMPING, new)
@@ -135,7 +131,7 @@ def minimize(
     optimizer = search.optimizer
     newton = newton or Newton()
     limit = search.max_steps or (NEWTON_STEPS if optimizer is None else OPTAX_STEPS)
-    tolerance = TOLERANCE if optimizer is None and not search.hasty else HASTY_TOLERANCE
+    tolerance = TOLERANCE if optimizer is None else OPTAX_TOLERANCE
 
     def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
         (x, _, steps, memory), state = carry
@@ -145,7 +141,7 @@ def minimize(
         if memory is not None:
             memory = select(xp.isfinite(found.value), found.memory, memory)
         if optimizer is None:
-            proposal = _newton_step(newton, search.hasty, found, state, x)
+            proposal = _newton_step(newton, found, state, x)
         else:
             proposal = _optax_step(optimizer, _for_line_search(objective, newton, found, x), found, state, x)
 

@@ -13,6 +13,7 @@ from jfmm.estimation.chart import Chart, chart, sigma_start
 from jfmm.estimation.newton import Newton
 from jfmm.estimation.optimize import Evaluation, Outcome, Search, minimize
 from jfmm.estimation.revisions import CURRENT, Revision
+from jfmm.estimation.status import Status
 from jfmm.estimation.valleys import Valleys
 from jfmm.model import (
     HESSIAN,
@@ -79,6 +80,7 @@ class Problem:
     rows: RowModel | None = None  # with φ at its start
     revision: Revision = CURRENT
     earlier: Start | None = None
+    resumes: bool = False  # `earlier` is this problem's own minimum, so there is nothing to search for
 
     @property
     def log_lam_start(self) -> Array:
@@ -95,7 +97,9 @@ class Problem:
         if earlier.sigma.shape != sigma.shape or earlier.lam.shape != self.model.units.lam.shape:
             raise ValueError("start comes from a model with other terms, levels, random basis or covariance.")
         phi = phi if self.rows is None else self.rows.adopt(earlier.rows)
-        log_lam = xp.minimum(xp.log(earlier.lam), SMOOTHEST_START)[: len(self.log_lam_start)]
+        log_lam = xp.minimum(xp.log(earlier.lam), np.inf if self.resumes else SMOOTHEST_START)[
+            : len(self.log_lam_start)
+        ]
         warm = xp.concatenate([earlier.sigma, phi, log_lam])
         return xp.where(xp.isfinite(warm), warm, cold)
 
@@ -225,6 +229,8 @@ class Problem:
 
     def minimize(self, start: Array, search: Search) -> Outcome:
         link = self.first_link
+        if self.resumes:
+            return Outcome(start, xp.array(int(Status.CONVERGED)), xp.array(0), link)
         newton = Newton(self.valleys, is_rough=link is not None)
         if self.averages_counts and self.restricted:
             newton = newton._replace(small_gain=AVERAGED_SMALL_GAIN, ends_with_bfgs=True)

@@ -16,6 +16,7 @@ from jfmm.model import Marginal, Sensitivity, Variances
 
 # A mean usually peaks where its subjects do. At even odds, ten subjects' peak is covered only 0.70 of the time.
 PRIOR_LOG_ODDS = 4.0
+LEAST_STRENGTH = 1e-20  # so that the covariance has a factor with a derivative
 
 
 class HiddenPeak(NamedTuple):
@@ -25,16 +26,22 @@ class HiddenPeak(NamedTuple):
     variance: Float[Array, "P P"]
 
 
+def strength(weight: Float[Array, " curve"]) -> Float[Array, " curve"]:
+    """It rises smoothly with the modulated candidate's weight, from nothing below a quarter to 1 above three."""
+    rise = xp.clip(2 * weight - 0.5, 0.0, 1.0)
+    return rise**2 * (3 - 2 * rise) + LEAST_STRENGTH
+
+
 def hidden_peak(
     model: Model, variances: Variances, sensitivity: Sensitivity, fit: Marginal, theta: Float[Array, " P"]
 ) -> HiddenPeak | None:
-    """γ = Gξ, where ξ is standard normal, and GG' is each Ω times the weight of its modulated candidate.
+    """γ = Gξ, where ξ is standard normal, and GG' is each Ω times its `strength`.
 
     The data give ξ the score u = G'Δβθ~ and the information G'(Δβ − ΔβH⁻¹Δβ)G.
     """
     if sensitivity.averaged is None or model.projection is None:
         return None
-    omega = xp.tensordot(sensitivity.averaged.weights[:, -1], variances.omega, 1)
+    omega = xp.tensordot(strength(sensitivity.averaged.weights[:, -1]), variances.omega, 1)
     root, _ = square_root(omega)
     G = model.penalised[:, :, None] * (model.projection @ root.T)  # for each term
     penalised = fit.penalty[:, None] * G

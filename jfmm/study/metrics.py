@@ -65,7 +65,7 @@ def score(
 ) -> Float[Array, "group 8"]:
     """1, the `MEANS`, and σ̂². A failed replicate scores all zeros, so it adds to no total."""
     options = solve_options(estimator, revision)
-    search = options.search._replace(differentiable=False, hasty=True)  # a study is traced, but never differentiated
+    search = options.search._replace(differentiable=False)  # a study is traced, but never differentiated
     options = options._replace(search=search)
     solution = solve_on_host(
         scenario.design, y, options, estimator.lam, estimator.eta, offset=scenario.offset, trials=scenario.trials

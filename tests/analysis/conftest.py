@@ -16,3 +16,9 @@ def close_figures():
 def fitted():
     """`y ~ x` on the default visits."""
     return fit(visits())
+
+
+@pytest.fixture(scope="session")
+def shrunk():
+    """The same with the shrunk covariance, whose MSE is a quadratic form and whose curves' quantiles are normal."""
+    return fit(visits(), covariance="shrunk")

@@ -19,7 +19,7 @@ def test_both_layers_give_the_same_numbers(fitted):
 
 
 def test_constant_terms_are_generalised_least_squares():
-    fitted = fit(DATA, "y ~ 1", constant="~ x + group", lam=0.0, fixed_size=6)
+    fitted = fit(DATA, "y ~ 1", constant="~ x + group", lam=0.0, fixed_size=6, covariance="shrunk")
     W = np.c_[fitted.design.fixed_basis(DATA.t), DATA.x, DATA.group == "b", DATA.group == "c"]
     Sigma = fitted.covariance(DATA.t).to_numpy() * np.equal.outer(*[DATA.id.to_numpy()] * 2)
     scaled = np.linalg.solve(Sigma + fitted.noise_sd**2 * np.eye(180), W)

@@ -63,19 +63,49 @@ def test_the_average_is_one_gaussian_model():
 
 
 def test_without_the_others_it_is_the_shrunk_fit_with_one_g3(monkeypatch):
-    """Also with the noise's parameters, whose error the candidates take from the first fit."""
     monkeypatch.setattr(averaging, "LOW_RANK_HANDICAP", np.inf)
     monkeypatch.setattr(averaging, "MODULATED_HANDICAP", np.inf)
     targets = DESIGN.targets([0.2, 0.7], [2, 5], [1.0, 0.5]).smooth()
-    for noise, tolerance in (("white", 1e-5), ("varying", 0.02)):  # with a noise model, V is found in two parts
-        adaptive = jfmm.solve(DESIGN, CASE.y, noise=noise)
-        shrunk = jfmm.solve(DESIGN, CASE.y, noise=noise, covariance="shrunk")
-        assert_allclose(adaptive.parameters.omega, shrunk.parameters.omega, rtol=1e-5, atol=1e-7)
-        inside = inner(shrunk)
-        halved = inside.fitted.sensitivity._replace(covariance=inside.fitted.sensitivity.covariance / 2)
-        once = dataclasses.replace(shrunk, _inner=inside._replace(fitted=inside.fitted._replace(sensitivity=halved)))
-        expected = jfmm.predict(DESIGN, once, targets).mse
-        assert_allclose(jfmm.predict(DESIGN, adaptive, targets).mse, expected, rtol=tolerance)
+    adaptive, shrunk = (jfmm.solve(DESIGN, CASE.y, covariance=each) for each in (None, "shrunk"))
+    assert_allclose(adaptive.parameters.omega, shrunk.parameters.omega, rtol=1e-5, atol=1e-7)
+    inside = inner(shrunk)
+    halved = inside.fitted.sensitivity._replace(covariance=inside.fitted.sensitivity.covariance / 2)
+    once = dataclasses.replace(shrunk, _inner=inside._replace(fitted=inside.fitted._replace(sensitivity=halved)))
+    assert_allclose(jfmm.predict(DESIGN, adaptive, targets).mse, jfmm.predict(DESIGN, once, targets).mse, rtol=1e-5)
+
+
+def test_the_noise_model_keeps_the_first_fits_error():
+    def with_phi(covariance):
+        """The variance of φ, and its covariance with σ² and Ω."""
+        sensitivity = inner(jfmm.solve(DESIGN, CASE.y, noise="varying", covariance=covariance)).fitted.sensitivity
+        directions, V = jax.device_get((sensitivity.directions, sensitivity.covariance))
+        g = len(directions.noise)
+        return np.vstack([V[g:, g:], directions.noise @ V[:g, g:], directions.omega.reshape(g, -1).T @ V[:g, g:]])
+
+    assert_allclose(with_phi(None), with_phi("shrunk"), rtol=1e-8, atol=1e-12)
+
+
+def test_a_subjects_degrees_of_freedom_are_satterthwaites():
+    """The slope of m1 at a known θ, by differences with full matrices."""
+    solution = jfmm.solve(DESIGN, CASE.y)
+    sensitivity = jax.device_get(inner(solution).fitted.sensitivity)
+    to_plain = inner(DESIGN).model.units.alpha[0]
+    own = CASE.subject == 3
+    U = np.asarray(DESIGN.random_basis(CASE.time[own]))
+    d = np.asarray(DESIGN.random_basis([0.4]))[0]
+
+    def m1(sigma):
+        omega = (
+            solution.parameters.omega[0]
+            + to_plain @ np.tensordot(sigma, sensitivity.directions.omega[:, 0], 1) @ to_plain.T
+        )
+        noise = solution.parameters.noise_variance + sigma @ sensitivity.directions.noise
+        shared = U @ omega @ d
+        return d @ omega @ d - shared @ np.linalg.solve(U @ omega @ U.T + np.diag(noise / CASE.weights[own]), shared)
+
+    slope = oracle.differences(m1, np.zeros(len(sensitivity.covariance)))
+    found = jfmm.predict(DESIGN, solution, DESIGN.targets(0.4, 3, [1.0, 0.5]))
+    assert_allclose(inner(found).degrees, 2 * found.mse**2 / (slope @ sensitivity.covariance @ slope), rtol=1e-5)
 
 
 def test_a_candidate_that_fails_gets_no_weight(monkeypatch):

@@ -103,7 +103,8 @@ def test_the_hidden_peak_equals_full_matrices():
     fitted = to_host(inner(solution).fitted)
 
     B = np.asarray(basis(time))
-    prior = fitted.sensitivity.averaged.weights[0, -1] * np.asarray(solution.parameters.omega[0])
+    assert fitted.sensitivity.averaged.weights[0, -1] > 0.75
+    prior = np.asarray(solution.parameters.omega[0])
     P = B.T @ np.asarray(jfmm.projection(design, solution.parameters).to_dense())
     variance = prior @ np.linalg.inv(np.eye(9) + P @ B @ prior)
     mean = variance @ P @ y

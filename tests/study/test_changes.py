@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import jfmm
 from jfmm import study
 from jfmm.study import metrics
+from jfmm.study.definitions import solve_options
 
 SHIFT = 0.0
 
@@ -16,11 +17,11 @@ def test_a_change_in_what_draw_or_a_covariance_reads_is_seen(monkeypatch, compil
     """A fit takes seconds to compile, so each replicate's score is here its truth times the covariance's factor."""
 
     def score(scenario, groups, estimator, y, truth, revision):
-        value = truth.mean() * factor_of(estimator.covariance)
+        value = truth.mean() * factor_of(solve_options(estimator).structure)
         return jnp.ones((len(groups.size), 8)).at[:, 1 + metrics.MEANS.index("true_mse")].set(value)
 
-    # Like a fit, it is cached by the covariance's identity.
-    factor_of = jax.jit(lambda covariance: covariance.factor(jnp.ones(1), None)[0, 0], static_argnums=0)
+    # Like a fit, it is cached by the structure that it is handed.
+    factor_of = jax.jit(lambda structure: structure.covariance.factor(jnp.ones(1), None)[0, 0], static_argnums=0)
     monkeypatch.setattr(metrics, "score", score)
     time = np.tile(np.arange(4.0), 500)
     design = jfmm.Design.from_arrays(time, np.arange(2000) // 4, np.ones(2000))

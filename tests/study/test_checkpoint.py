@@ -62,7 +62,7 @@ def test_version_1_goes_on_with_the_estimator_that_began_it(tmp_path):
 
 def test_version_2_resumes(tmp_path):
     path = shutil.copy(DATA / "version2.checkpoint", tmp_path)
-    assert_close(run(checkpoint=path), run())
+    assert_close(run(checkpoint=path), run(estimators={"default": study.Estimator(covariance="shrunk")}))
     assert read(path)[0]["revision"] == 2
 
 

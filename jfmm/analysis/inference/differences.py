@@ -45,9 +45,8 @@ def table(query: Query, conditions: Conditions, times: Any) -> pd.DataFrame:
     found = Estimates.joined([pair.difference(pair.points(time))[0] for time in chunks])
     quantile = two_sided(query.level, found.degrees)
     if query.simultaneous:
-        quantile = bands.tube_quantile(
-            query.level, pair.path_length(search), found.degrees, bands.kept_degrees(state.curves)
-        )
+        kept = bands.kept_degrees(state.curves, kind == "population")
+        quantile = bands.tube_quantile(query.level, pair.path_length(search), found.degrees, kept)
 
     whole = found.frame(quantile)
     result = whole.iloc[np.searchsorted(search, asked)].reset_index(drop=True)

@@ -28,11 +28,15 @@ def quantile(
     """What multiplies each point's se. `profiles` are needed where a term holds time."""
     if not simultaneous:
         return two_sided(level, found.degrees)
-    return tube_quantile(level, _lengths(curves, points, profiles), found.degrees, kept_degrees(curves))
+    return tube_quantile(
+        level, _lengths(curves, points, profiles), found.degrees, kept_degrees(curves, points.units is None)
+    )
 
 
-def kept_degrees(curves: Curves) -> float:
-    return 1.0 if inner(curves.solution).fitted.sensitivity.averaged is None else KEPT_DEGREES
+def kept_degrees(curves: Curves, is_population: bool) -> float:
+    if inner(curves.solution).fitted.sensitivity.averaged is None:
+        return 1.0
+    return KEPT_DEGREES if is_population else np.inf
 
 
 def grid(curves: Curves, points: Points, profiles: Profiles | None) -> np.ndarray:

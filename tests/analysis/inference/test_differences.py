@@ -59,7 +59,8 @@ def test_dates(fitted):
 
 
 def test_on_the_responses_scale():
-    result = fit(counts("poisson"), family="poisson", offset="exposure")
+    """With the shrunk covariance, whose MSE is a quadratic form. The jackknife's widening is not."""
+    result = fit(counts("poisson"), family="poisson", offset="exposure", covariance="shrunk")
     first = {"x": 1, "exposure": 0.5}
     second = {"x": 0, "exposure": 0.5}
     a, b = (result.predict({**each, "t": 0.6}, kind="population", scale="link").iloc[0] for each in (first, second))

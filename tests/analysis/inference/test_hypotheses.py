@@ -21,8 +21,9 @@ def test_bootstrap_test():
 
 
 def test_likelihood_ratio_test():
-    fitted = fit(DATA, fixed_size=6)
+    fitted = fit(DATA, fixed_size=6, covariance="shrunk")
     result = fitted.test("x", null="constant", method="lrt")
+    assert fit(DATA, fixed_size=6).test("x", null="constant", method="lrt") == result
     assert result.degrees_of_freedom == 5
     assert_allclose(result.p_value, stats.chi2.sf(result.statistic, 5))
     # At the same variances, the statistic would be the fall in the generalised sum of squares.

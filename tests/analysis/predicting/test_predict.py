@@ -16,21 +16,21 @@ def beyond_basis(fitted):
     return tail
 
 
-def test_the_three_kinds(fitted):
-    subject, observation = (fitted.predict(DATA, kind=kind) for kind in ("subject", "observation"))
-    assert_allclose(observation.se**2, subject.se**2 - beyond_basis(fitted) + fitted.noise_sd**2)
-    population = fitted.predict({"t": TIMES, "x": 0.0}, kind="population")
-    assert_allclose(population, fitted.coefficients(TIMES).iloc[:5, 2:])
+def test_the_three_kinds(shrunk):
+    subject, observation = (shrunk.predict(DATA, kind=kind) for kind in ("subject", "observation"))
+    assert_allclose(observation.se**2, subject.se**2 - beyond_basis(shrunk) + shrunk.noise_sd**2)
+    population = shrunk.predict({"t": TIMES, "x": 0.0}, kind="population")
+    assert_allclose(population, shrunk.coefficients(TIMES).iloc[:5, 2:])
     assert np.all((population.upper - population.estimate) / population.se > 1.961)  # Student's t
 
 
-def test_a_new_subject_without_rows(fitted):
+def test_a_new_subject_without_rows(shrunk):
     with pytest.warns(UserWarning, match="^2 subject") as caught:
-        found = fitted.predict({"id": ["a", "b", "a", "b", "a"], "t": TIMES, "x": 1.0})
-    population = fitted.predict({"t": TIMES, "x": 1.0}, kind="population")
+        found = shrunk.predict({"id": ["a", "b", "a", "b", "a"], "t": TIMES, "x": 1.0})
+    population = shrunk.predict({"t": TIMES, "x": 1.0}, kind="population")
     assert [warning.filename for warning in caught] == [__file__]
     assert_allclose(found.estimate, population.estimate)
-    assert_allclose(found.se**2, population.se**2 + np.diag(fitted.covariance(TIMES)) + beyond_basis(fitted))
+    assert_allclose(found.se**2, population.se**2 + np.diag(shrunk.covariance(TIMES)) + beyond_basis(shrunk))
 
 
 def test_derivatives_are_in_the_users_units():
@@ -56,19 +56,19 @@ def test_contrasts(fitted):
     assert gap.estimate.isna().tolist() == [False, True]
 
 
-def test_bands_match_a_simulated_maximum(fitted):
+def test_bands_match_a_simulated_maximum(shrunk):
     grid = np.linspace(0, 1, 60)
     rows = {"id": 3, "t": grid, "x": 1.0}
     i, j = np.indices((60, 60)).reshape(2, -1)
     # The band follows the smooth part. What lies beyond the basis only adds to the se.
-    se = np.sqrt(fitted.predict(rows).se.to_numpy() ** 2 - beyond_basis(fitted))
-    gaps = fitted.contrast(rows, np.eye(60)[i] - np.eye(60)[j]).se.to_numpy()
-    gaps = np.sqrt(gaps**2 - 2 * beyond_basis(fitted) * (i != j))
+    se = np.sqrt(shrunk.predict(rows).se.to_numpy() ** 2 - beyond_basis(shrunk))
+    gaps = shrunk.contrast(rows, np.eye(60)[i] - np.eye(60)[j]).se.to_numpy()
+    gaps = np.sqrt(gaps**2 - 2 * beyond_basis(shrunk) * (i != j))
     correlation = ((se[i] ** 2 + se[j] ** 2 - gaps**2) / (2 * se[i] * se[j])).reshape(60, 60)
     paths = np.random.default_rng(0).multivariate_normal(np.zeros(60), correlation, 40_000, method="eigh")
-    band = fitted.predict(rows, simultaneous=True)
+    band = shrunk.predict(rows, simultaneous=True)
     assert 0.947 < np.mean(np.abs(paths).max(axis=1) < (band.upper - band.estimate)[0] / band.se[0]) < 0.96
-    assert_allclose(fitted.predict({**rows, "t": grid[7]}, simultaneous=True), band[7:8])
+    assert_allclose(shrunk.predict({**rows, "t": grid[7]}, simultaneous=True), band[7:8])
 
 
 def test_weights_scale_the_noise(fitted):

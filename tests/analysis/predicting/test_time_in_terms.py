@@ -32,7 +32,7 @@ def fitted(model):
 @pytest.mark.parametrize(("derivative", "stencil"), [(1, [-0.5, 0, 0.5]), (2, [1, -2, 1])])
 def test_derivatives_are_those_of_the_predicted_curve(model, derivative, stencil):
     result = fitted(model)
-    step = 1e-3
+    step = 1e-3 if derivative == 2 else 1e-4
     weights = np.array(stencil) / step**derivative
     options = {"mse": "known_variance"}  # which leaves out the white part beyond the basis
     for time in (0.27, 0.81):

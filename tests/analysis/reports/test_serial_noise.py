@@ -26,7 +26,7 @@ def test_the_plot_shows_serial_noise_until_the_model_has_it():
     excess = {}
     margin = 2 / np.sqrt(15 * 39)  # the plot's band
     for noise in ("white", "serial"):
-        figure = fit(serial(), noise=noise).plot_diagnostics()
+        figure = fit(serial(), noise=noise, random_size=16).plot_diagnostics()
         expected, observed = (line.get_ydata()[0] for line in figure.axes[3].lines)
         excess[noise] = observed - expected
         assert expected < 0

@@ -48,7 +48,9 @@ def test_the_array_layer():
         assert_allclose(prediction.interval(), sample["interval"], rtol=1e-7)
     for start in (None, sample["solution"]):
         assert_allclose(
-            jfmm.solve(sample["design"], sample["y"], start=start).theta, sample["solution"].theta, atol=1e-3
+            jfmm.solve(sample["design"], sample["y"], covariance="shrunk", start=start).theta,
+            sample["solution"].theta,
+            atol=1e-3,
         )
     covariance = sample["covariance"]
     assert isinstance(covariance, jfmm.Covariance)

@@ -212,7 +212,8 @@ def test_altered_files(saved, change, message):
 
 def test_cut_off_and_foreign_files(saved):
     whole = saved.read_bytes()
-    for content in (b"", b"id,t,y\n", pickle.dumps({}), whole[:100], whole[:-10], whole[:900] + b"!!" + whole[902:]):
+    altered = whole[:200] + b"!!" + whole[202:]  # within the first entry's content
+    for content in (b"", b"id,t,y\n", pickle.dumps({}), whole[:100], whole[:-10], altered):
         saved.write_bytes(content)
         with pytest.raises(ValueError, match="not a jfmm fit file, or is cut off"):
             jfmm.load(saved)
