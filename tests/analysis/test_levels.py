@@ -27,10 +27,17 @@ NEW = DATA[:12].assign(t=np.linspace(0.02, 0.98, 12))
 
 
 @functools.cache
-def fitted(layout):
+def fitted(layout, covariance=None):
     # "crossed" leaves out the takes, and its check says so.
     with warnings.catch_warnings(action="ignore" if layout == "crossed" else None, category=jfmm.ModelWarning):
-        return fit(DATA, fixed_size=5, random_size=4, lam=0.0, **{"noise": "white", **LAYOUTS[layout][0]})
+        return fit(
+            DATA,
+            fixed_size=5,
+            random_size=4,
+            lam=0.0,
+            covariance=covariance,
+            **{"noise": "white", **LAYOUTS[layout][0]},
+        )
 
 
 def same(a, b, columns):
@@ -127,8 +134,9 @@ def test_the_bootstrap_draws_every_level_and_the_noise(layout):
     assert abs(np.mean(white**2) - 1) < 0.01
 
 
-def test_likelihood_ratio_with_levels_and_noise():
+def test_likelihood_ratio_with_levels_and_noise(monkeypatch):
     """At the same variances, the statistic would be the fall in the generalised sum of squares."""
+    monkeypatch.setitem(globals(), "fitted", functools.partial(fitted, covariance="shrunk"))  # which the test uses
     whiten = np.linalg.inv(np.linalg.cholesky(of_measurements("both", DATA)))
     B = fitted("both").design.fixed_basis(DATA.t)
     null, full = (

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jfmm
 from jfmm import study
+from jfmm.backend import inner
 from jfmm.study import metrics
 from jfmm.study.definitions import solve_options
 
@@ -17,7 +18,9 @@ def test_a_change_in_what_draw_or_a_covariance_reads_is_seen(monkeypatch, compil
     """A fit takes seconds to compile, so each replicate's score is here its truth times the covariance's factor."""
 
     def score(scenario, groups, estimator, y, truth, revision):
-        value = truth.mean() * factor_of(solve_options(estimator).structure)
+        value = truth.mean() * factor_of(
+            solve_options(estimator).structure.as_it_is_now(inner(scenario.design).model.basis)
+        )
         return jnp.ones((len(groups.size), 8)).at[:, 1 + metrics.MEANS.index("true_mse")].set(value)
 
     # Like a fit, it is cached by the structure that it is handed.
