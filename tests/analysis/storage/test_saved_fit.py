@@ -26,6 +26,7 @@ from jfmm.analysis.storage.saved_fit import VERSION
 DATA = visits()
 KEPT = Path(__file__).parents[2] / "data"
 SAMPLES, outputs = map(runpy.run_path(str(KEPT / "version3" / "make.py")).get, ("SAMPLES", "outputs"))
+FOURTH = runpy.run_path(str(KEPT / "version4" / "make.py"))["SAMPLES"]
 
 
 def rich():
@@ -102,6 +103,13 @@ def test_noise_levels_and_families_come_back(tmp_path, name):
 def test_version_3_still_opens(name):
     expected = pd.read_csv(KEPT / "version3" / "outputs.csv", index_col=0).loc[name]
     found = outputs(jfmm.load(KEPT / "version3" / f"{name}.jfmm"), SAMPLES[name][0])
+    assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", FOURTH)
+def test_version_4_still_opens(name):
+    expected = pd.read_csv(KEPT / "version4" / "outputs.csv", index_col=0).loc[name]
+    found = outputs(jfmm.load(KEPT / "version4" / f"{name}.jfmm"), FOURTH[name][0])
     assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
 
 
