@@ -22,6 +22,7 @@ from jfmm.arrays import (
     checked_options,
     choose_noise,
     effective_degrees,
+    needed_fall,
     solve_on_host,
     tail_share,
     to_record,
@@ -31,7 +32,7 @@ from jfmm.backend import inner
 from jfmm.design import BSpline, Design
 from jfmm.design.basis import FUNCTIONS_PER_ROW, distinct_times
 from jfmm.design.validation import MAX_RANDOM_COLUMNS
-from jfmm.estimation import Status
+from jfmm.estimation import CANDIDATES, Status
 from jfmm.reading import Rows, Schema
 
 SUSPICION = 0.3  # the check's chance of a false alarm here, where one costs a refit and no warning
@@ -41,6 +42,7 @@ NEARLY = 1.2  # a size within this factor of the largest is not worth a fit of i
 LARGE_TAIL = 0.25  # of the curves' MSE. The tail is an extrapolation, which can be off by half.
 RANDOM_GROWTH = 1.5
 LARGEST_RANDOM = 24
+DOUBTFUL_FALL = 0.5  # in deviance, for each row. Noise that brings more is no artefact of the covariance.
 SAMPLED_ROWS = 2000  # are enough to find that share
 
 
@@ -127,6 +129,29 @@ def adapt(fitter: Fitter, chosen: State, grow: bool) -> State:
     options = fitter.options(chosen.noise_model)
     if options == options.without_averaging() or not chosen.solution.converged:
         return chosen
+    state = _averaged(fitter, chosen, grow).with_falls(chosen.falls)
+    if not _may_be_white(state):
+        return state
+    white = fitter.fit(chosen.design.fixed_basis.size, ())
+    white = _averaged(fitter, white, grow) if white.solution.converged else white
+    kind = next(iter(state.falls or ()))
+    fall = white.deviance() - state.deviance()
+    if white.solution.converged and fall <= needed_fall(kind, ()):
+        return white.with_falls({kind: max(fall, 0.0)})
+    return state
+
+
+def _may_be_white(state: State) -> bool:
+    """Where the curves' size changes over time, what the shrunk covariance missed can pass for a noise model."""
+    if not (state.noise_model and state.falls and state.solution.converged):
+        return False
+    fall = sum(state.falls[kind] for kind in state.noise_model)
+    is_modulated = state.record["weights"][:, CANDIDATES.index("modulated")].max() > 0.5
+    return is_modulated and fall < DOUBTFUL_FALL * len(state.rows.time)
+
+
+def _averaged(fitter: Fitter, chosen: State, grow: bool) -> State:
+    options = fitter.options(chosen.noise_model)
     fitter.stage("the covariance")
     state = fitter.solved(chosen.design, options._replace(resumes=True), chosen.solution)
     state = dataclasses.replace(state, record={**state.record, "steps": chosen.record["steps"]})
@@ -145,7 +170,7 @@ def adapt(fitter: Fitter, chosen: State, grow: bool) -> State:
         if int(larger.solution.status) >= Status.NOISE_FLOOR:
             break
         state = larger
-    return state.with_falls(chosen.falls)
+    return state
 
 
 def _larger_random_size(state: State) -> int | None:

@@ -9,6 +9,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jfmm
+from jfmm.study.designs import RECIPES
+from jfmm.study.recipes import layout
+from jfmm.study.simulation import draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::jfmm.ModelWarning")
 
@@ -83,3 +86,14 @@ def test_the_slope_of_real_photometry_has_a_wider_interval_at_the_peak(real_data
     assert peak >= 0.12
     band = fitted.coefficients(simultaneous=True)
     assert ((band.upper - band.estimate) / band.se).max() <= 6
+
+
+def test_curves_that_swell_are_not_taken_for_serial_noise():
+    recipe = RECIPES["swell"]
+    rows, targets = layout(recipe, 0)
+    (y,), _ = draws(rows, targets, recipe, 1)
+    data = {"id": rows.subject, "t": rows.time, "x": rows.x[:, 1], "y": y}
+    assert "serial" in cases.fit(data, covariance="shrunk").noise_model
+    fitted = cases.fit(data)
+    assert fitted.noise_model == ()
+    assert abs(fitted.noise_sd / recipe.noise_sd - 1) < 0.1
