@@ -4,7 +4,7 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, Scalar, block_sum, combine, map_blocks, resize, take, transform, xp
 from jfmm.design import Target
-from jfmm.model import Marginal, Whitened, moved_effects, shrink
+from jfmm.model import Marginal, NoisyRows, Whitened, moved_effects, shrink
 from jfmm.prediction.averaged import modulated_tail
 from jfmm.prediction.context import Context, Formula, Weights, form, gather, weigh
 
@@ -137,11 +137,11 @@ def second_order(context: Context) -> Formula:
     """m1 + b2 + 2 g3 + gλ, and the variance beyond the basis.
 
     The g3 counts twice because the plug-in m1 is too small by about as much. With the adaptive covariance it counts
-    once, and Student's t pays for the error in m1.
+    once, and Student's t pays for the error in m1; but not with a noise model, whose share of that error t leaves out.
     """
     known = known_variance(context, squared_bias(context) + smoothing_error(context))
     sensitivity = context.fitted.sensitivity
-    copies = 2 if sensitivity.averaged is None else 1
+    copies = 2 if sensitivity.averaged is None or isinstance(context.in_fit.data.rows, NoisyRows) else 1
     is_plain = context.in_fit.data.rows is None and context.fit.random.outer is None
     g3 = variance_error(context) if is_plain else slope_error(context)
 

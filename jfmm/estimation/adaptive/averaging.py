@@ -13,7 +13,7 @@ from jfmm.estimation.optimize import Search
 from jfmm.estimation.problem import Problem
 from jfmm.estimation.reml import Estimate, by_reml
 from jfmm.estimation.status import Status
-from jfmm.model import SHRUNK, TAIL_SHARE, Averaged, Components, Family, LowRank, Sensitivity
+from jfmm.model import SHRUNK, TAIL_SHARE, Averaged, Components, Family, LowRank, Noise, Sensitivity
 
 # A candidate's weight is exp(−score/2), where the score is its deviance, plus these. All were chosen by simulation.
 PER_DEGREE = 3.0
@@ -47,6 +47,9 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
     curves = len(units)
     is_family = isinstance(problem.rows, Family)
     basis = problem.model.basis
+    # Serial noise is held as it was fitted, beside all the shapes. It hides the loss of some, and does not replace them.
+    is_serial = isinstance(problem.rows, Noise) and problem.rows.serial
+    is_allowed = np.array([name != "low rank" or not is_serial for name in CANDIDATES])
     own_search = search._replace(optimizer=None, max_steps=MOST_STEPS)
 
     def of_curve(held: _Averages, curve: tuple[Array, Array, Array]) -> tuple[_Averages, _Found]:
@@ -66,7 +69,7 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
             return None, fit_candidate(own, own_search)
 
         _, fits = scan(of_candidate, None, np.arange(len(CANDIDATES)))
-        weights = _weights(fits, count, first.status <= Status.ZERO_VARIANCE)
+        weights = _weights(fits, count, is_allowed & (first.status <= Status.ZERO_VARIANCE))
         omega = xp.where(picked[:, None, None] > 0, xp.tensordot(weights, fits.omega, 1), held.omega)
         found = _Found(weights, _pooled(fits, weights), fits.tail, fits.modulation[-1])
         return _Averages(weights @ fits.noise, omega), found
@@ -84,11 +87,11 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
     return Estimate(variances, point, sensitivity, status, first.steps)
 
 
-def _weights(fits: Candidate, units: Array, is_usable: Array) -> Float[Array, " candidate"]:
-    """A candidate that fails gets none, and nor does any but the first if the first fit is not usable."""
+def _weights(fits: Candidate, units: Array, is_allowed: Array) -> Float[Array, " candidate"]:
+    """A candidate that fails, or is not allowed, gets none. The shrunk one is then the first fit, and always counts."""
     handicaps = xp.stack([0.0, LOW_RANK_HANDICAP / units, MODULATED_HANDICAP])
     score = fits.deviance + PER_DEGREE * fits.degrees + handicaps
-    counts = (fits.converged & is_usable) | (np.arange(len(CANDIDATES)) == 0)
+    counts = (fits.converged & is_allowed) | (np.arange(len(CANDIDATES)) == 0)
     return special.softmax(xp.where(counts, -score / 2, -np.inf))
 
 
