@@ -47,7 +47,7 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
     curves = len(units)
     is_family = isinstance(problem.rows, Family)
     basis = problem.model.basis
-    # Serial noise is held as it was fitted, beside all the shapes. It hides the loss of some, and does not replace them.
+    # Serial noise is held as it was fitted, beside all the shapes. It hides the loss of some, but cannot replace them.
     is_serial = isinstance(problem.rows, Noise) and problem.rows.serial
     is_allowed = np.array([name != "low rank" or not is_serial for name in CANDIDATES])
     own_search = search._replace(optimizer=None, max_steps=MOST_STEPS)
