@@ -53,7 +53,7 @@ class Newton(NamedTuple):
     """Levenberg-Marquardt steps. A step that fails is taken back by the next, so each costs one evaluation."""
 
     valleys: Valleys | None = None
-    is_rough: bool = False  # the Hessian may be off severalfold, as a Laplace approximation's is
+    is_rough: bool = False  # the Hessian may be off severalfold, as a family's is
     small_gain: float = SMALL_GAIN
     ends_with_bfgs: bool = False  # for a Hessian that is far off in its flat directions, even at the minimum
 

@@ -39,8 +39,8 @@ NEAR_LOG_LAM = 0.3  # from where Newton's step does better than that grid
 # Far from the minimum, the average information's share in the curvature. These took the fewest steps.
 FAR_SHARE = 0.5
 FAR_LAM_SHARE = 0.75
-# The scale of a half-normal prior on a curve's sd, for counts. Where most subjects have only zeros, the Laplace
-# approximation overstates that sd severalfold. At an sd of 1 the prior is worth a twenty-fifth of a subject.
+# The scale of a half-normal prior on a curve's sd, for counts. Where most subjects have only zeros, the data hardly
+# bound that sd. At an sd of 1 the prior is worth a twenty-fifth of a subject.
 LINK_SPREAD = 5.0
 # The deviance's rounding: that of a row's term of size 1, that of a difference of large terms, and the link's error.
 ROW_ROUNDING = 1e-13
