@@ -142,6 +142,7 @@ def log_density(family, parameters, y, eta, trials):
         "binomial": lambda: stats.binom.logpmf(y, trials, expit(eta)),
         "poisson": lambda: stats.poisson.logpmf(y, np.exp(eta)),
         "negative_binomial": lambda: stats.nbinom.logpmf(y, k, k / (k + np.exp(eta))),
+        "gamma": lambda: stats.gamma.logpdf(y, k, scale=np.exp(eta) / k),
         "student": lambda: stats.t.logpdf(y, k, eta, float(parameters.noise_variance) ** 0.5),
     }[family]()
 
@@ -205,6 +206,7 @@ def variational(case, parameters, family, offset=0.0, trials=1, theta=None):
 
 NOISES = [(), ("varying",), ("serial",), ("varying", "serial")]
 SHAPES = {"binomial": {}, "poisson": {}, "negative_binomial": {"shape": 2.5}, "student": {"shape": 5.0}}
+SHAPES["gamma"] = {"shape": 4.0}
 COUNTS = ["binomial", "poisson", "negative_binomial"]
 # Each has the label columns' ranges, how many are nested, the rows, each level's key, and its columns of z.
 LAYOUTS = {
@@ -247,7 +249,9 @@ def family_case(name, family):
     rng = np.random.default_rng(3)
     offset = rng.normal(size=len(case.y)) / 3
     trials = rng.integers(1, 4, len(case.y))
-    if family != "student":
+    if family == "gamma":
+        case.y = rng.gamma(4, np.exp(case.y / 2) / 4)
+    elif family in COUNTS:
         case.y = rng.binomial(trials, expit(case.y)) if family == "binomial" else rng.poisson(np.exp(case.y / 2))
     return case, {"offset": offset} | ({"trials": trials} if family == "binomial" else {})
 

@@ -22,7 +22,9 @@ from jfmm.arrays import (
     checked_options,
     choose_noise,
     effective_degrees,
+    is_binary,
     needed_fall,
+    possible_noise,
     solve_on_host,
     tail_share,
     to_record,
@@ -70,8 +72,7 @@ class Fitter:
         require_room_to_check(inner(design), noise, self.schema.roles.family)
         if self.will_choose_noise:  # now, and not after a fit that may take minutes
             require_room_to_choose(inner(design))
-        extra: dict[str, Any] = {"offset": rows.offset, "trials": rows.trials, "start": start}
-        solution = solve_on_host(design, rows.y, options, given["lam"], given["eta"], **extra)
+        solution = solve_on_host(design, rows.y, options, given["lam"], given["eta"], start=start, **rows.per_row)
         if int(solution.status) == Status.INVALID_DATA:
             raise ValueError(
                 f"The response {self.schema.names('y')[0]!r} has no variation around straight lines in time, so "
@@ -85,7 +86,7 @@ class Fitter:
         rows = self.rows
         lam = self.given["lam"]
         options = self.options(()).without_averaging()
-        found, falls = choose_noise(design, rows.y, options, white.solution, lam, rows.offset, hint)
+        found, falls = choose_noise(design, rows.y, options, white.solution, lam, hint, **rows.per_row)
         if found is white.solution:
             return white.with_falls(falls)
         return dataclasses.replace(white, record=to_record(design, found), falls=falls)
@@ -109,10 +110,11 @@ def refusing_if_memory_runs_out() -> Iterator[None]:
 
 def choose(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> State:
     """`grow` lets the basis grow, and `auto` chooses the noise. Otherwise the noise is of the kinds in `noise`."""
+    auto = auto and not is_binary(fitter.schema.roles.family, fitter.rows.trials)
     fitter = dataclasses.replace(fitter, will_choose_noise=auto)
     first = fitter.fit(None, noise)
     first = _grown(fitter, first) if grow else first
-    if not auto:
+    if not (auto and possible_noise(inner(first.design), fitter.schema.roles.family, fitter.rows.trials)):
         return first
     state = fitter.with_noise(first)
     # Once the noise is modelled, the residuals can show detail that it hid.
@@ -199,7 +201,7 @@ def _fails(state: State, *chance: float) -> bool:
 
 def _grown(fitter: Fitter, state: State) -> State:
     """Double the basis while the check finds detail, and once more, since the deviance sees more than the check."""
-    if not _fails(state, SUSPICION):
+    if not _fails(state, SUSPICION) or checks.shared_dates(checks.Evidence(state)):
         return state
     size = state.design.fixed_basis.size
     largest = checks.largest_size(state)

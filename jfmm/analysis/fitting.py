@@ -11,7 +11,7 @@ from jfmm.analysis.progress import progress
 from jfmm.analysis.reports.problems import failures, outcome, unfitted_noise
 from jfmm.analysis.result import Fit
 from jfmm.analysis.state import require_in_domain
-from jfmm.arrays import checked_options
+from jfmm.arrays import checked_family, checked_options
 from jfmm.backend import warn
 from jfmm.design import BSpline, checked_domain, curve_counts, default_bases
 from jfmm.estimation import Status
@@ -33,6 +33,7 @@ def fit(
     family: str = "gaussian",
     offset: Any = None,
     trials: Any = None,
+    censored: Any = None,
     fixed_size: int | None = None,
     random_size: int | None = None,
     domain: Any = None,
@@ -62,12 +63,16 @@ def fit(
             A level that is not named has "~ 1".
         constant: The terms whose coefficient does not change with time, such as `"~ age"`.
         noise: "white", "varying" in size over time, "serial", or a tuple of the last two. "auto" chooses from the data,
-            but is "white" with another `method` or `family`, with `eta`, or with a `Covariance` of your own.
-        family: "gaussian", "binomial", "poisson", "negative_binomial" or "student". A binomial response holds 0 and 1,
-            booleans, or two labels of which the second is the success; or with `trials`, counts of successes.
+            but is "white" with another `method`, with `eta`, or with a `Covariance` of your own. Counts and "gamma"
+            take only "serial", and a binary response neither.
+        family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "student". A binomial response
+            holds 0 and 1, booleans, or two labels of which the second is the success; or with `trials`, counts of
+            successes.
         offset: What is added to the link, such as the log of an exposure: a column's name, an array or a number.
             Give a column whose name is a number as an array, such as `data[4]`.
         trials: The binomial's totals, in the same forms.
+        censored: For detection limits and ceilings, in the same forms: -1 where the truth is at most the response,
+            0 where that is exact, and 1 where the truth is at least that. The family must be "gaussian".
         fixed_size: The number of B-splines in a coefficient curve. The default is up to 20, and doubles while the
             data show finer detail.
         random_size: The number in a subject's curve. The default is 8 to 16, by the rows of an innermost curve. With
@@ -89,6 +94,7 @@ def fit(
     scope = {**caller.f_globals, **caller.f_locals}
     is_auto = isinstance(noise, str) and noise == "auto"
     first_noise = "white" if is_auto else noise
+    family = checked_family(family, censored)
     kinds = checked_options(covariance, method, optimizer, max_steps, first_noise, family).noise
     options: dict[str, Any] = {
         "covariance": covariance,
@@ -107,7 +113,7 @@ def fit(
     with own_numerics():
         columns = frames.column_names(data)
         roles = Roles.of(columns, time, subject, nested, crossed, family)
-        roles = roles._replace(weights=weights, offset=offset, trials=trials)
+        roles = roles._replace(weights=weights, offset=offset, trials=trials, censored=censored)
         random_formulas = roles.random_formulas(random)
         from_r.refuse_spellings([formula, *random_formulas, constant], data, roles, time, scope)
         terms = Terms(formula, random_formulas, constant, columns, scope)
@@ -123,7 +129,7 @@ def fit(
             return default_bases(rows.time, counts, fixed or fixed_size, random or random_size, ends, periodic)
 
         estimates_all = method == "reml" and eta is None and not isinstance(covariance, Covariance)
-        chooses_noise = is_auto and estimates_all and FAMILIES[family].is_gaussian
+        chooses_noise = is_auto and estimates_all
         # A given λ decides how much detail the curves have, so a larger basis would not add any.
         chooses_size = fixed_size is None and lam is None
         with progress("Fitting") as stage, refusing_if_memory_runs_out():

@@ -7,6 +7,7 @@ import numpy as np
 from jfmm.analysis.state import State
 from jfmm.arrays import correlated_noise
 from jfmm.model import Linked
+from jfmm.reading import Rows
 
 
 def fixed_part(state: State) -> np.ndarray:
@@ -15,27 +16,43 @@ def fixed_part(state: State) -> np.ndarray:
     return np.sum(state.rows.x * coefficients, axis=1)
 
 
-def responses(state: State, link: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
-    """`[count, rows]` responses, of which `link` is the population curve."""
+def responses(state: State, link: np.ndarray, rng: np.random.Generator, count: int) -> Rows:
+    """The fitted rows with `[count, rows]` responses, of which `link` is the population curve."""
+    rows = state.rows
     drawn = _noise(state, rng, (count, len(link)))
     for level, unit in enumerate(state.units.T):
         units = len(state.grouping.labels[level])
         for loading in _loadings(state, level):
             drawn += rng.normal(size=(count, units))[:, unit] * loading
-    drawn += link + state.rows.offsets
+    drawn += link + rows.offsets
     family = state.family
-    if not isinstance(family, Linked):
-        return drawn
-    return family.draw(rng, family.link.mean(drawn), state.rows.totals).astype(float)
+    if isinstance(family, Linked):
+        drawn = family.draw(rng, family.link.mean(drawn), rows.totals).astype(float)
+    return rows._replace(y=drawn) if rows.censored is None else _censored(rows, drawn)
 
 
 def _noise(state: State, rng: np.random.Generator, size: tuple[int, int]) -> np.ndarray:
     family = state.family
-    if isinstance(family, Linked):
-        return np.zeros(size)
-    if family.is_gaussian:
-        return np.array(correlated_noise(state.design, state.solution, rng.normal(size=size)))
-    return family.draw(rng, np.zeros(size), state.rows.weights)
+    noise = np.zeros(size)
+    if family.is_gaussian or "serial" in state.noise_model:
+        noise += correlated_noise(state.design, state.solution, rng.normal(size=size))
+    if family.is_gaussian or isinstance(family, Linked):
+        return noise
+    return family.draw(rng, noise, state.white_weights)
+
+
+def _censored(rows: Rows, y: np.ndarray) -> Rows:
+    """A row that was censored keeps its limit. Any other has the most extreme limit on that side that it passed."""
+    sides = np.zeros(y.shape)
+    for side in (-1, 1):
+        outward = side * rows.y
+        is_own = rows.censored == side
+        furthest = outward[is_own].max() if is_own.any() else np.inf
+        limit = np.where(is_own, outward, np.where(outward <= furthest, furthest, np.inf))
+        is_past = (side * y >= limit) & (sides == 0)
+        y = np.where(is_past, side * limit, y)
+        sides[is_past] = side
+    return rows._replace(y=y, censored=sides)
 
 
 def _loadings(state: State, level: int) -> Iterator[np.ndarray]:

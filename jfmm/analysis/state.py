@@ -10,11 +10,20 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Curves, Points
-from jfmm.arrays import Given, Solution, chosen_covariance, from_record, noise_variances, reml_on_host, row_fit
-from jfmm.backend import inner, outer, using_numpy
+from jfmm.arrays import (
+    Given,
+    Solution,
+    chosen_covariance,
+    from_record,
+    noise_profile,
+    noise_variances,
+    reml_on_host,
+    row_fit,
+)
+from jfmm.backend import inner, outer
 from jfmm.design import ROUNDING, BSpline, Design, Grouping
 from jfmm.estimation import Revision, revision_of
-from jfmm.model import FAMILIES, Family, Link, Linked, noise_kinds
+from jfmm.model import FAMILIES, LOGIT, Family, Link, Linked, family_of, noise_kinds
 from jfmm.reading import Rows, Schema, columns_of, frames
 
 DEFAULT_TIMES = 101  # across the domain
@@ -35,7 +44,7 @@ class State:
         """Built from the record, so that a loaded fit predicts identically."""
         rows = self.rows
         family = self.schema.roles.family
-        return from_record(self.design, rows.y, self.record, family, rows.offset, rows.trials)
+        return from_record(self.design, rows.y, self.record, family, **rows.per_row)
 
     def with_falls(self, falls: Mapping[str, float] | None) -> "State":
         """The same fit, with all that it has cached."""
@@ -50,9 +59,7 @@ class State:
     @property
     def family(self) -> Family:
         """With its fitted parameters."""
-        kind = FAMILIES[self.schema.roles.family]
-        with using_numpy():
-            return kind.from_reported(self.record["noise_variance"], self.record.get("shape"))
+        return family_of(inner(self.solution).fitted.variances.rows) or FAMILIES["gaussian"].start()
 
     @property
     def link(self) -> Link:
@@ -117,10 +124,18 @@ class State:
         family = self.family
         if isinstance(family, Linked):
             raise ValueError(f'family="{family.name}" has no noise of its own: its variance follows its mean.')
-        if family.is_gaussian:
-            return np.asarray(noise_variances(self.design, self.solution.parameters, time))
-        with using_numpy():
-            return np.full(np.shape(time), family.noise_variance())
+        return noise_variances(self.design, self.solution, time)
+
+    @property
+    def white_weights(self) -> np.ndarray:
+        """The fitted rows' weights, over any varying noise's v(t)."""
+        return self.rows.weights / noise_profile(self.design, self.solution, self.rows.time)
+
+    @property
+    def latent_variance(self) -> float:
+        """That of serial noise inside a link, unless the curves are means over it already."""
+        serial = self.solution.parameters.serial
+        return float(serial[0]) if serial is not None and self.link is LOGIT else 0.0
 
     @functools.cached_property
     def noise_sd(self) -> float:
@@ -160,7 +175,7 @@ class State:
     def deviance(self) -> float:
         rows = self.rows
         parameters = self.solution.parameters
-        return float(reml_on_host(self.design, rows.y, parameters, self.given, rows.offset, rows.trials))
+        return float(reml_on_host(self.design, rows.y, parameters, self.given, **rows.per_row))
 
     def times(self, times: Any) -> tuple[np.ndarray, pd.Index]:
         """Times as numbers, and in the data's units. The default is 101 across the domain."""
@@ -169,6 +184,11 @@ class State:
         time = np.linspace(*basis.domain, DEFAULT_TIMES) if times is None else axis.encode_argument(times)
         require_in_domain(time, basis.domain, basis.periodic, axis)
         return time, axis.decode(time)
+
+    def when(self, time: float) -> str:
+        """A time in the user's units."""
+        value = self.schema.time.decode(np.array([time]))[0]
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
 
     def level(self, of: Any) -> int:
         """A level's place, from its column. The default is the subject's."""

@@ -5,13 +5,23 @@ from jfmm.arrays.inspection import (
     RowFit,
     correlated_noise,
     effective_degrees,
+    noise_parts,
+    noise_profile,
     noise_variances,
     row_fit,
     separated_columns,
     tail_share,
 )
-from jfmm.arrays.options import SolveOptions, checked_family, checked_options, chosen_covariance
+from jfmm.arrays.options import (
+    SolveOptions,
+    checked_family,
+    checked_options,
+    chosen_covariance,
+    is_binary,
+    possible_noise,
+)
 from jfmm.arrays.predictor import Prediction, PredictOptions, predict, predict_on_host
+from jfmm.arrays.probe import Probe
 from jfmm.arrays.quantities import estimating_equations, marginal_covariance, projection, reml, reml_on_host
 from jfmm.arrays.record import from_record, to_record
 from jfmm.arrays.response import checked_response

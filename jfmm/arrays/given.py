@@ -39,21 +39,27 @@ Kernel = Callable[[Given, Model, tuple[Detrended, Parameters]], Tree]
 
 
 def evaluate(
-    design: Design, y: Any, parameters: Parameters, *, family: str = "gaussian", offset: Any = None, trials: Any = None
+    design: Design,
+    y: Any,
+    parameters: Parameters,
+    *,
+    family: str = "gaussian",
+    offset: Any = None,
+    trials: Any = None,
+    censored: Any = None,
 ) -> Solution:
     """Fit the curves at given parameters. Nothing is estimated.
 
     Either `y` or `parameters`, or both, may have a leading axis of replicates. For the MSE, σ is taken to be
-    the noise's parameters and one multiplier for each block of Ω, and λ is taken as known. The last three
+    the noise's parameters and one multiplier for each block of Ω, and λ is taken as known. The last four
     arguments are those of `solve`.
     """
-    return to_device(evaluate_on_host(design, y, parameters, Given(family), offset, trials))
+    given = Given(checked_family(family, censored))
+    return to_device(evaluate_on_host(design, y, parameters, given, offset=offset, trials=trials, censored=censored))
 
 
-def evaluate_on_host(
-    design: Design, y: Any, parameters: Parameters, given: Given, offset: Any = None, trials: Any = None
-) -> Solution:
-    return trimmed(design, run_at(_evaluate, design, y, parameters, given, offset, trials))
+def evaluate_on_host(design: Design, y: Any, parameters: Parameters, given: Given, **per_row: Any) -> Solution:
+    return trimmed(design, run_at(_evaluate, design, y, parameters, given, **per_row))
 
 
 def _evaluate(given: Given, model: Model, item: tuple[Detrended, Parameters]) -> Solution:
@@ -72,14 +78,16 @@ def run_at(
     y: Any,
     parameters: Parameters,
     given: Given,
-    offset: Any = None,
-    trials: Any = None,
+    **per_row: Any,
 ) -> Tree:
-    """Run a kernel on the checked response and parameters, with the same leading axis."""
+    """Run a kernel on the checked response and parameters, with the same leading axis.
+
+    `per_row` has any offset, trials and censoring.
+    """
     require_float64()
     layout = inner(design)
-    parameters = checked_parameters(layout.model, parameters, checked_family(given.family))
-    response = checked_response(layout, y, given.family, bool(noise_kinds(parameters)), offset, trials)
+    parameters = checked_parameters(layout.model, parameters, given.family)
+    response = checked_response(layout, y, given.family, bool(noise_kinds(parameters)), **per_row)
     require_identified(layout, parameters.lam)
     of_y = response.batch_shape
     of_parameters = parameters.noise_variance.shape

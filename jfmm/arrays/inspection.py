@@ -8,11 +8,13 @@ from jaxtyping import Float
 
 from jfmm.arrays.predictor import PredictOptions, predict_on_host
 from jfmm.arrays.solution import Solution
-from jfmm.backend import Array, Tree, diagonal, inner, run, to_host, using_numpy
+from jfmm.backend import Array, Scalar, Tree, diagonal, inner, run, to_host, using_numpy
 from jfmm.design import Design, Model, Targets
 from jfmm.estimation import SEPARATED_VARIANCE
-from jfmm.model import Noise, Parameters, deviance, inward, reweight
+from jfmm.model import FamilyRows, NoisyFamily, deviance, noise_of, noise_sizes, reweight
 from jfmm.prediction import Fitted, prepare
+
+ALL_SERIAL = 30.0  # logit ρ
 
 
 class RowFit(NamedTuple):
@@ -21,6 +23,9 @@ class RowFit(NamedTuple):
     link: Float[Array, " rows"]  # Wθ~ + Uα~
     residual: Float[Array, " rows"]  # of the working problem, in units of its noise
     leverage: Float[Array, " rows"]
+    # Under a family, the residual and the leverage are those of the link with its serial noise.
+    serial: Float[Array, " rows"] | float = 0.0
+    information: Float[Array, " rows"] | None = None  # the working weight
 
 
 def _inspect(kernel: Callable[[None, Model, Fitted], Tree], design: Design, solution: Solution) -> Tree:
@@ -40,13 +45,27 @@ def _row_fit(_: None, model: Model, fitted: Fitted) -> RowFit:
     point = deviance(model._replace(blocks=data.blocks), data.response, variances)
     random = point.marginal.random
     fit = point.regression
-    link = tiles.fitted(fit.theta + fitted.y.line[:, None], random.total_effects(fit))
-    residual = data.working.residuals(random, fit) / variances.noise**0.5
-    leverage = data.working.leverage(random, point.marginal.root)
+    root_weights = tiles.in_rows(tiles.root_weights)
+
+    def in_rows(values: Array) -> Array:
+        return tiles.in_rows(values[..., 0])
+
+    link = in_rows(tiles.fitted(fit.theta + fitted.y.line[:, None], random.total_effects(fit))) / root_weights
+    rows = data.rows
+    if not isinstance(rows, FamilyRows):
+        residual = data.working.residuals(random, fit) / variances.noise**0.5
+        return RowFit(link, in_rows(residual), in_rows(data.working.leverage(random, point.marginal.root)))
+    noise = rows.noise
+    variance = noise.curves_variance(data.working, random)
+    variance += noise.theta_variance(data.working, random, point.marginal.root)
+    serial, _ = noise.serial_fit(data.working, random, fit)
+    residual = (rows.response - noise.link(data.working, random, fit)) * noise.weight**0.5
     return RowFit(
-        link=tiles.in_rows(link[..., 0]) / tiles.in_rows(tiles.root_weights),
-        residual=tiles.in_rows(residual[..., 0]),
-        leverage=tiles.in_rows(leverage[..., 0]),
+        link=link,
+        residual=in_rows(residual),
+        leverage=in_rows(variance * noise.weight),
+        serial=in_rows(serial + rows.placed.serial_mean + 0 * residual) / root_weights,
+        information=in_rows(noise.weight) * root_weights**2,
     )
 
 
@@ -78,21 +97,39 @@ def _theta_diagonals(_: None, model: Model, fitted: Fitted) -> tuple[Array, Arra
 
 
 @using_numpy()
-def noise_variances(design: Design, parameters: Parameters, time: np.ndarray) -> np.ndarray:
-    """σ² v(t), at weight 1."""
-    layout = inner(design)
-    parameters = to_host(parameters)
-    rows = inward(layout.model, parameters).rows
-    log_variance = rows.log_variance(layout.columns.unit_time(time)) if isinstance(rows, Noise) else 0 * time
-    return np.asarray(parameters.noise_variance * np.exp(log_variance))
+def noise_variances(design: Design, solution: Solution, time: np.ndarray) -> np.ndarray:
+    """On the link's scale, at weight 1."""
+    return sum(noise_parts(solution)) * noise_profile(design, solution, time)
+
+
+@using_numpy()
+def noise_parts(solution: Solution) -> tuple[float, float]:
+    """The white variance and the serial one, where v(t) is 1."""
+    white, serial = noise_sizes(to_host(inner(solution).fitted.variances))
+    return float(white), float(serial)
+
+
+@using_numpy()
+def noise_profile(design: Design, solution: Solution, time: np.ndarray) -> np.ndarray:
+    """v(t)."""
+    noise = noise_of(to_host(inner(solution).fitted.variances).rows)
+    return np.exp(0 * time if noise is None else noise.log_variance(inner(design).columns.unit_time(time)))
 
 
 @using_numpy()
 def correlated_noise(design: Design, solution: Solution, white: Float[Array, "count rows"]) -> np.ndarray:
-    """The fitted model's Gaussian noise, from standard normals."""
+    """From standard normals, the fitted model's Gaussian noise. Under a family that is the serial part alone."""
     tiles = inner(design).compression.tiles
     variances = to_host(inner(solution).fitted.variances)
-    if isinstance(variances.rows, Noise):
+    noise = noise_of(variances.rows)
+    variance: Scalar = variances.noise
+    mean: Scalar = 0.0
+    if isinstance(variances.rows, NoisyFamily):
+        variance = variances.rows.serial_variance
+        mean = variances.rows.serial_mean
+        noise = variances.rows.noise
+        noise = noise.with_phi(np.r_[noise.phi[:-2], ALL_SERIAL, noise.phi[-1]])
+    if noise is not None:
         in_tiles = white.T[tiles.source] * tiles.real
-        white = tiles.in_rows(variances.rows.on(tiles).colour(in_tiles)).T
-    return np.asarray(white * np.sqrt(variances.noise) / tiles.in_rows(tiles.root_weights))
+        white = tiles.in_rows(noise.on(tiles).colour(in_tiles)).T
+    return np.asarray(mean + white * np.sqrt(variance) / tiles.in_rows(tiles.root_weights))

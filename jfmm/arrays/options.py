@@ -5,10 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jfmm.backend import is_top_level
+from jfmm.backend import is_top_level, is_traced
 from jfmm.design import Layout
 from jfmm.estimation import CURRENT, Revision, Search
-from jfmm.model import ADAPTIVE, BUILT_IN, FAMILIES, NOISE_KINDS, SHRUNK, Covariance, Noise, RowModel, Structure, Traced
+from jfmm.model import (
+    ADAPTIVE,
+    BUILT_IN,
+    FAMILIES,
+    NOISE_KINDS,
+    SHRUNK,
+    Censored,
+    Covariance,
+    Noise,
+    RowModel,
+    Structure,
+    Traced,
+    combined,
+)
 
 PAPER_METHODS = ("equations", "em")
 METHODS = ("reml", *PAPER_METHODS)
@@ -35,10 +48,19 @@ def chosen_covariance(covariance: Any, method: str, revision: Revision = CURRENT
     return {"em": "unstructured", "equations": "shrunk"}.get(method, revision.covariance)
 
 
-def checked_family(family: Any) -> str:
-    if family not in tuple(FAMILIES):
-        raise ValueError(f"family must be one of {tuple(FAMILIES)}, not {family!r}.")
-    return family
+def checked_family(family: Any, censored: Any = None) -> str:
+    """The key in `FAMILIES`, from a user's arguments."""
+    names = tuple(name for name in FAMILIES if name != Censored.name)
+    if family not in names:
+        raise ValueError(f"family must be one of {names}, not {family!r}. For limits, pass censored=.")
+    if censored is None:
+        return family
+    if not FAMILIES[family].is_gaussian:
+        raise ValueError(
+            f'censored= is not supported with family="{family}". Use family="gaussian", for a skewed response with '
+            "its logarithm."
+        )
+    return Censored.name
 
 
 def _checked_noise(noise: Any) -> tuple[str, ...]:
@@ -74,9 +96,10 @@ def checked_options(
     if max_steps is not None and not (isinstance(max_steps, int | np.integer) and max_steps > 0):
         raise ValueError(f"max_steps must be a positive integer, not {max_steps!r}.")
     kinds = _checked_noise(noise)
-    if not FAMILIES[checked_family(family)].is_gaussian and kinds:
+    if not set(kinds) <= set(FAMILIES[family].noise_kinds):
         raise ValueError(
-            f'noise={noise!r} is not supported with family="{family}". Use noise="white", or family="gaussian".'
+            f'noise={noise!r} is not supported with family="{family}", whose variance follows its mean. '
+            'Use noise="white" or "serial".'
         )
     structure = Traced(covariance) if isinstance(covariance, Covariance) else BUILT_IN[covariance]
     search = Search(optimizer, None if max_steps is None else int(max_steps), differentiable=not is_top_level())
@@ -87,7 +110,7 @@ def require_plain(what: str, fix: str, layout: Layout, noise: Sequence[str] = ()
     """Refuse what the paper defines for one level and white Gaussian noise alone."""
     if not FAMILIES[family].is_gaussian:
         needs = "a Gaussian response"
-        has = f'family="{family}"'
+        has = "censored=" if family == Censored.name else f'family="{family}"'
     elif noise:
         needs = "white noise"
         has = f"{noise[0]} noise"
@@ -99,13 +122,29 @@ def require_plain(what: str, fix: str, layout: Layout, noise: Sequence[str] = ()
     raise ValueError(f"{what} needs {needs}, and is not supported with {has}. {fix}")
 
 
-def first_rows(layout: Layout, noise: Sequence[str], family: str) -> RowModel | None:
-    """The noise model or the family, where its search starts."""
-    if not FAMILIES[family].is_gaussian:
-        return FAMILIES[family].start()
+def possible_noise(layout: Layout, family: str, trials: Any = None) -> tuple[str, ...]:
+    """The kinds that the family and the rows allow."""
+    kinds = FAMILIES[family].noise_kinds
+    has_serial = layout.has_gaps and not is_binary(family, trials)
+    return tuple(kind for kind in kinds if kind != "serial" or has_serial)
+
+
+def is_binary(family: str, trials: Any) -> bool:
+    return FAMILIES[family].takes_trials and (trials is None or not (is_traced(trials) or np.max(trials) > 1))
+
+
+def first_rows(layout: Layout, noise: Sequence[str], family: str, trials: Any = None) -> RowModel | None:
+    """The noise model and the family, where their search starts."""
     if "serial" in noise and not layout.has_gaps:
         raise ValueError(
             "Serial noise needs curves with rows at two or more times, but each has only one row or one time. "
             'Use noise="white" or "varying".'
         )
-    return Noise.start(layout.model, noise, layout.few_times) if noise else None
+    if "serial" in noise and is_binary(family, trials):
+        raise ValueError(
+            'noise="serial" is not supported with a binary response, whose runs the fit takes for curves. '
+            "Count the successes in stretches of time or over trials, and pass their totals as trials=."
+        )
+    kind = FAMILIES[family]
+    of_rows = Noise.start(layout.model, noise, layout.few_times) if noise else None
+    return combined(None if kind.is_gaussian else kind.start(), of_rows)

@@ -25,7 +25,7 @@ from jfmm.backend import (
     xp,
 )
 from jfmm.design import Design, Layout, Model, Targets
-from jfmm.model import Family
+from jfmm.model import family_of
 
 FORMULAS = {
     "second_order": prediction.second_order,
@@ -139,7 +139,7 @@ def _require_supported(layout: Layout, fitted: prediction.Fitted, targets: Targe
     if mse not in FORMULAS:
         raise ValueError(f"mse must be one of {tuple(FORMULAS)}, not {mse!r}.")
     if mse in PAPER_FORMULAS:
-        family = rows.name if isinstance(rows, Family) else "gaussian"
+        family = getattr(family_of(rows), "name", "gaussian")
         require_plain(f'mse="{mse}"', 'Use mse="second_order".', layout, family=family)
     if options.observation and targets.each.point is None:
         raise ValueError("observation=True needs targets at single times, with z and with no derivative.")
@@ -178,7 +178,7 @@ def _predict(options: PredictOptions, shared: tuple[Model, Array, Targets], insi
 
     is_adaptive = inside.fitted.sensitivity.averaged is not None and options.mse == "second_order"
     if options.observation:
-        measure = prediction.measurement(model, inside.fitted, targets.history)
+        measure = prediction.measurement(model, inside.fitted, context)
         predicted = prediction.of_observations(context, formula, measure, is_adaptive)
     else:
         predicted = prediction.of_curves(context, formula, targets.has_population, is_adaptive)

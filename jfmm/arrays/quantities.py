@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jfmm import paper
 from jfmm.arrays.given import Given, run_at
-from jfmm.arrays.options import require_plain
+from jfmm.arrays.options import checked_family, require_plain
 from jfmm.backend import (
     STATIC,
     Array,
@@ -40,19 +40,27 @@ from jfmm.model import (
 
 
 def reml(
-    design: Design, y: Any, parameters: Parameters, *, family: str = "gaussian", offset: Any = None, trials: Any = None
+    design: Design,
+    y: Any,
+    parameters: Parameters,
+    *,
+    family: str = "gaussian",
+    offset: Any = None,
+    trials: Any = None,
+    censored: Any = None,
 ) -> Float[Array, "*replicate"]:
     """The REML deviance log|Σ| + log|H| − log|Δβ|₊ + Y'PY, taken at η = 0.
 
     With a family it is a variational bound, plus log|H| − log|Δβ|₊. Its −2 log p(Y) has all its constants.
     """
-    return to_device(reml_on_host(design, y, parameters, Given(family), offset, trials))
+    given = Given(checked_family(family, censored))
+    return to_device(reml_on_host(design, y, parameters, given, offset=offset, trials=trials, censored=censored))
 
 
 def reml_on_host(
-    design: Design, y: Any, parameters: Parameters, given: Given, offset: Any = None, trials: Any = None
+    design: Design, y: Any, parameters: Parameters, given: Given, **per_row: Any
 ) -> Float[Array, "*replicate"]:
-    return run_at(_reml, design, y, parameters, given, offset, trials)
+    return run_at(_reml, design, y, parameters, given, **per_row)
 
 
 def _reml(given: Given, model: Model, item: tuple[Detrended, Parameters]) -> Array:

@@ -99,8 +99,7 @@ def from_record(
     y: Array,
     record: Mapping[str, Array],
     family: str = "gaussian",
-    offset: Any = None,
-    trials: Any = None,
+    **per_row: Any,
 ) -> Solution:
     """The solution, in NumPy arrays: they keep their precision outside `jax.enable_x64`."""
     layout = inner(design)
@@ -120,7 +119,7 @@ def from_record(
         theta_slopes=_inner_theta(units, record.get("theta_slopes")),
         averaged=_averaged(units, record),
     )
-    response = checked_response(layout, y, family, True, offset, trials)
+    response = checked_response(layout, y, family, True, **per_row)
     fitted = Fitted(variances, response, sensitivity)
     if not FAMILIES[family].is_gaussian:
         fitted = fitted._replace(link=tiles.lay_out(record["link"]) - _lines(tiles, response, record["link"]))

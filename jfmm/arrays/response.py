@@ -1,4 +1,4 @@
-"""The response, its offset and its trials, checked against the family."""
+"""The response, its offset, its trials and its censoring, checked against the family."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from jfmm.backend import Array, as_floats, engine_for, is_traced, xp
 from jfmm.design import Detrended, Layout
-from jfmm.model import FAMILIES, Family, whole
+from jfmm.model import FAMILIES, SIDES, Family, whole
 
 
 def checked_response(
-    layout: Layout, y: Any, family: str, rows: bool, offset: Any = None, trials: Any = None
+    layout: Layout, y: Any, family: str, rows: bool, offset: Any = None, trials: Any = None, censored: Any = None
 ) -> Detrended:
     """A bad replicate of a batch, or a traced one, becomes NaN and ends in a status."""
     kind = FAMILIES[family]
@@ -21,13 +21,14 @@ def checked_response(
         raise ValueError(f'weights are not supported with family="{family}". Use trials= or offset= for the exposure.')
     offset = _per_row(offset, "offset", y)
     trials = _per_row(trials, "trials", y)
+    censored = None if censored is None else _checked_sides(_per_row(censored, "censored", y), y)
     y = kind.rounded(y)
     trials = None if trials is None else _checked_trials(trials)
     if y.shape[-1:] == (layout.n_rows,):
         y = _without_faults(kind, y, trials)
     if kind.is_count and trials is None:
         trials = np.ones(())
-    return layout.response(y, offset, trials, rows=rows or not kind.is_gaussian)
+    return layout.response(y, offset, trials, censored, rows=rows or not kind.is_gaussian)
 
 
 def _per_row(values: Any, name: str, y: Array) -> Array | None:
@@ -47,6 +48,16 @@ def _checked_trials(trials: Array) -> Array:
     if not is_traced(trials) and np.any((trials < 1) | (trials % 1 > 0)):
         raise ValueError("trials must be whole numbers of at least 1. Remove rows with none.")
     return trials
+
+
+def _checked_sides(censored: Any, y: Array) -> Array:
+    if is_traced(censored):
+        return censored
+    if not np.isin(censored, (-1, 0, 1)).all():
+        raise ValueError(f"censored must hold {SIDES}.")
+    if y.ndim == 1 and np.all(censored != 0):
+        raise ValueError("Every row is censored, so nothing shows the response's scale. Some rows must be exact (0).")
+    return censored
 
 
 def _without_faults(family: type[Family], y: Array, trials: Array | None) -> Array:

@@ -1,20 +1,18 @@
 """Choosing the noise model: a score test at white noise, and then fits of the kinds that it does not dismiss."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jfmm.arrays.given import Given
-from jfmm.arrays.options import SolveOptions, first_rows
-from jfmm.arrays.quantities import reml_on_host
+from jfmm.arrays.options import SolveOptions, first_rows, possible_noise
 from jfmm.arrays.response import checked_response
 from jfmm.arrays.solution import Solution
 from jfmm.arrays.solver import solve_on_host
 from jfmm.backend import Array, inner, inverse_cholesky, run, xp
 from jfmm.design import Design, Model
 from jfmm.estimation import Status
-from jfmm.model import NOISE_KINDS, Noise, likelihood, noise_kinds
+from jfmm.model import Noise, NoisyFamily, combined, family_of, likelihood, noise_kinds, noise_of
 from jfmm.prediction import Fitted
 
 NOISE_THRESHOLDS = {"varying": 20.0, "serial": 12.0}  # the fall in deviance that a kind must bring
@@ -24,6 +22,7 @@ SECOND_THRESHOLDS = NOISE_THRESHOLDS | {"serial": 8.0}
 SCREEN = {"varying": 0.7, "serial": 0.4}
 NO_SHARE = -12.0  # logit ρ, for noise that is white to five digits
 REACH = 1.5  # in median gaps. The curves themselves take up a longer one.
+NO_REACH = -10.0  # log(ℓ / gap), for noise that is no longer correlated
 
 
 def needed_fall(kind: str, accepted: Sequence[str]) -> float:
@@ -37,8 +36,8 @@ def choose_noise(
     options: SolveOptions,
     white: Solution,
     lam: Any = None,
-    offset: Any = None,
     hint: Solution | None = None,
+    **per_row: Any,
 ) -> tuple[Solution, dict[str, float]]:
     """The solution with the kinds that earn their place, and the fall in deviance for each that was fitted.
 
@@ -48,27 +47,23 @@ def choose_noise(
     if int(white.status) == Status.NOISE_FLOOR:  # there is no noise to describe
         return white, {}
     layout = inner(design)
-    kinds = NOISE_KINDS if layout.has_gaps else NOISE_KINDS[:1]
-    response = checked_response(layout, y, "gaussian", True, offset)
-    shared = (layout.model_with(rows=True), first_rows(layout, kinds, "gaussian"))
+    kinds = possible_noise(layout, options.family, per_row.get("trials"))
+    response = checked_response(layout, y, options.family, True, **per_row)
+    all_kinds = noise_of(first_rows(layout, kinds, options.family, per_row.get("trials")))
     best = white
     falls: dict[str, float] = {}
     accepted: list[str] = []
 
-    def deviance(solution: Solution) -> float:
-        """NaN if the search broke down, and left parameters that are no longer valid."""
-        try:
-            return float(reml_on_host(design, y, solution.parameters, Given(), offset))
-        except ValueError:
-            return np.nan
+    def at_solution(kernel: Callable[..., Any], solution: Solution, given: Any = None) -> Any:
+        return run(kernel, None, (layout.model_with(rows=True), given), inner(solution).fitted._replace(y=response))
 
     def better(kind: str) -> Solution | None:
         noise = tuple(each for each in kinds if each in (*accepted, kind))
         needed = needed_fall(kind, accepted)
         first = hint if hint is not None and noise_kinds(hint.parameters) == noise else best
         for start in (first, None):  # a search that fails from one start may succeed from the other
-            found = solve_on_host(design, y, options._replace(noise=noise), lam, offset=offset, start=start)
-            fall = deviance(best) - deviance(found)
+            found = solve_on_host(design, y, options._replace(noise=noise), lam, start=start, **per_row)
+            fall = float(at_solution(_fall, found, at_solution(_deviance, best)))
             if found.converged:
                 falls[kind] = fall
                 return found if fall > needed else None
@@ -79,7 +74,7 @@ def choose_noise(
         return None
 
     def next_kind(left: list[str]) -> Solution | None:
-        promised = run(_promised_falls, None, shared, inner(best).fitted._replace(y=response))
+        promised = at_solution(_promised_falls, best, all_kinds)
         strengths = {kind: float(promised[kind]) / needed_fall(kind, accepted) for kind in left}
         for kind in sorted(left, key=strengths.__getitem__, reverse=True):
             # A fit that failed promises nothing, and may have failed for want of the noise model.
@@ -100,25 +95,44 @@ def choose_noise(
     return best, falls
 
 
+def _deviance(_: None, shared: tuple[Model, Any], fitted: Fitted) -> Array:
+    """NaN if the search broke down."""
+    return likelihood(shared[0], fitted.y.response, fitted.variances, start=fitted.link).value
+
+
+def _fall(_: None, shared: tuple[Model, Array], fitted: Fitted) -> Array:
+    """From the deviance in `shared`. Where a family has no dispersion of its own, only the correlation earns any."""
+    before = shared[1]
+    rows = fitted.variances.rows
+    if isinstance(rows, NoisyFamily) and not rows.family.first:
+        uncorrelated = fitted.variances._replace(rows=rows.with_phi(np.r_[rows.phi[:-1], NO_REACH]))
+        before = xp.minimum(before, _deviance(None, shared, fitted._replace(variances=uncorrelated)))
+    return before - _deviance(None, shared, fitted)
+
+
 def _promised_falls(_: None, shared: tuple[Model, Noise], fitted: Fitted) -> dict[str, Array]:
-    """Each kind's score statistic, with the information that is left once σ has adapted."""
+    """Each kind's score statistic, with the information that is left once σ and a family's φ have adapted."""
     model, noise = shared
     directions = fitted.sensitivity.directions
     if noise.serial:
         noise = noise.with_phi(np.r_[np.zeros(noise.shapes), NO_SHARE, np.log(REACH)])
-    noise = noise.with_phi(noise.adopt(fitted.variances.rows))
-    point = likelihood(model, fitted.y.response, fitted.variances._replace(rows=noise))
+    noise = noise.with_phi(noise.adopt(noise_of(fitted.variances.rows)))
+    variances = fitted.variances._replace(rows=combined(family_of(fitted.variances.rows), noise))
+    point = likelihood(model, fitted.y.response, variances, start=fitted.link)
     slopes = point.slopes()
     information = point.information(directions, slopes)
+    in_noise = slopes.phi[-len(noise.phi) :]
 
     # The penalty on σ is not at hand. Its curvature is about the identity, which errs toward fitting the kind.
-    g = len(directions.noise)
+    g = len(information) - len(in_noise)
     half = inverse_cholesky(information[:g, :g] + np.eye(g)) @ information[:g, g:]
     left = information[g:, g:] - half.T @ half
 
     k = noise.shapes
-    varying = inverse_cholesky(left[:k, :k] + np.diag(noise.penalty().curvature[:k])) @ slopes.phi[:k]
-    falls = {"varying": varying @ varying / 2}
+    falls = {}
+    if k:
+        varying = inverse_cholesky(left[:k, :k] + np.diag(noise.penalty().curvature[:k])) @ in_noise[:k]
+        falls["varying"] = varying @ varying / 2
     if noise.serial:  # only a rise in its share counts
-        falls["serial"] = xp.minimum(slopes.phi[k], 0.0) ** 2 / left[k, k] / 2
+        falls["serial"] = xp.minimum(in_noise[k], 0.0) ** 2 / left[k, k] / 2
     return falls

@@ -7,7 +7,7 @@ import numpy as np
 
 from jfmm.arrays.given import repeated_over, require_identified
 from jfmm.arrays.memory import require_room_to_solve
-from jfmm.arrays.options import PAPER_METHODS, SolveOptions, checked_options, first_rows, require_plain
+from jfmm.arrays.options import PAPER_METHODS, SolveOptions, checked_family, checked_options, first_rows, require_plain
 from jfmm.arrays.response import checked_response
 from jfmm.arrays.solution import Solution, report, trimmed
 from jfmm.backend import Array, engine_for, inner, repays_compiling, require_float64, run, to_device, to_host, xp
@@ -32,6 +32,7 @@ def solve(
     family: str = "gaussian",
     offset: Any = None,
     trials: Any = None,
+    censored: Any = None,
     start: Solution | None = None,
 ) -> Solution:
     """Estimate the variances and the penalties, and fit the curves. Failure is a status in the result.
@@ -49,10 +50,12 @@ def solve(
         chunk_size: The replicates of a batch to take at once. The default suits the device and its memory. It is
             halved if the memory runs out, and changes no result.
         noise: "white"; "varying", whose variance changes with time; "serial", which is correlated within an
-            innermost curve; or a tuple of the last two.
-        family: "gaussian", "binomial", "poisson", "negative_binomial" or "student".
+            innermost curve; or a tuple of the last two. Counts and "gamma" take only "serial", and a binary
+            response neither.
+        family: "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "student".
         offset: Added to each row's link. Predictions leave it out.
         trials: For "binomial", the total that each count is out of. The default is 1.
+        censored: For each row, -1 if the truth is at most its `y`, 0 if that is exact, and 1 if it is at least that.
         start: An earlier solution of the same terms and levels, whose parameters the search starts from. It may
             have a replicate for each of a batch. One from `evaluate` gives the default start.
 
@@ -64,10 +67,9 @@ def solve(
         >>> bool(solution.converged), solution.alpha.shape
         (True, (40, 1, 8))
     """
-    options = checked_options(covariance, method, optimizer, max_steps, noise, family)
-    found = solve_on_host(
-        design, y, options, lam, eta, chunk_size, offset=offset, trials=trials, start=start, repeated=True
-    )
+    options = checked_options(covariance, method, optimizer, max_steps, noise, checked_family(family, censored))
+    per_row = {"offset": offset, "trials": trials, "censored": censored}
+    found = solve_on_host(design, y, options, lam, eta, chunk_size, start=start, repeated=True, **per_row)
     return to_device(found)
 
 
@@ -96,10 +98,9 @@ def solve_on_host(
     eta: Any = None,
     chunk_size: int | None = None,
     *,
-    offset: Any = None,
-    trials: Any = None,
     start: Solution | None = None,
     repeated: bool = False,
+    **per_row: Any,
 ) -> Solution:
     """`solve`, with NumPy's arrays in the result. Only calls that may be `repeated` compile a large problem."""
     require_float64()
@@ -109,12 +110,12 @@ def solve_on_host(
         require_plain(f'method="{options.method}"', 'Use method="reml".', layout, options.noise, options.family)
     if eta is not None:
         require_plain("eta", "Leave it out.", layout, options.noise, options.family)
-    rows = first_rows(layout, options.noise, options.family)
+    rows = first_rows(layout, options.noise, options.family, per_row.get("trials"))
     require_room_to_solve(layout, options.noise, options.family)
     adapts = options.structure == ADAPTIVE
     keeps_rows = rows is not None or adapts  # the jackknife reads them
     model = layout.model_with(keeps_rows)
-    response = checked_response(layout, y, options.family, keeps_rows, offset, trials)
+    response = checked_response(layout, y, options.family, keeps_rows, **per_row)
     lam = _per_replicate(lam, len(model.roughness), "lam", response.batch_shape)
     eta = _per_replicate(eta, len(model.units.eta), "eta", response.batch_shape)
     require_identified(layout, lam)

@@ -41,6 +41,7 @@ class Observed(NamedTuple):
     y: Float[Array, "tile slot 1"]
     offset: Float[Array, "tile slot 1"] | None = None  # only counts have these two
     trials: Float[Array, "tile slot 1"] | None = None
+    censored: Float[Array, "tile slot 1"] | None = None  # −1 where y is an upper bound, and 1 where it is a lower one
 
 
 class Response(NamedTuple):

@@ -70,7 +70,9 @@ class Layout:
         return self.model._replace(blocks=self.model.blocks._replace(rows=self.compression))
 
     @one_blas_thread()
-    def response(self, y: Any, offset: Any = None, trials: Any = None, rows: bool = False) -> Detrended:
+    def response(
+        self, y: Any, offset: Any = None, trials: Any = None, censored: Any = None, rows: bool = False
+    ) -> Detrended:
         """The user's `y`, checked and compressed. A bad replicate ends in a status, not in an error.
 
         Counts come with `trials`. With `rows`, the response also keeps them.
@@ -81,10 +83,10 @@ class Layout:
                 f"y must have shape [{self.n_rows}] or [replicates, {self.n_rows}], one value for each row "
                 f"of the design, not {list(y.shape)}."
             )
-        with engine_for(self, y, offset, trials):
+        with engine_for(self, y, offset, trials, censored):
             compression, line_inverse = to_host((self.compression, self.line_inverse))
             tiles = compression.tiles
-            observed = _observed(tiles, y, offset, trials)
+            observed = _observed(tiles, y, offset, trials, censored)
             raw = observed.y
             line = line_inverse @ tiles.W.moment(raw)
             if trials is not None:  # counts stay whole
@@ -159,6 +161,7 @@ class Layout:
         y: np.ndarray,
         offset: Any = None,
         trials: Any = None,
+        censored: Any = None,
     ) -> tuple[Grouping, History]:
         """All that is known of some units, and of those linked to them. `rows` are time, x, z and weights."""
         grouping, curve = group(self.grouping, labels)
@@ -166,19 +169,22 @@ class Layout:
         blocks = compress(self.columns, grouping.levels(), curve, rows)
         assert blocks.rows is not None
         # The family is not known here, so the offset is kept apart for any.
-        observed = _observed(blocks.rows.tiles, y, offset, 1.0 if trials is None else trials)
+        observed = _observed(blocks.rows.tiles, y, offset, 1.0 if trials is None else trials, censored)
         return grouping, History(blocks, observed, look_up(grouping.labels[0], self.grouping.indexes[0]))
 
 
-def _observed(tiles: Tiles, y: Array, offset: Scalar | None, trials: Scalar | None) -> Observed:
+def _observed(
+    tiles: Tiles, y: Array, offset: Scalar | None, trials: Scalar | None, censored: Scalar | None
+) -> Observed:
     """With a column for each replicate. Without trials, the offset is taken out of y."""
 
     def laid_out(values: Scalar) -> Array:
         return tiles.lay_out(xp.broadcast_to(values, y.shape).reshape(-1, y.shape[-1]).T)
 
+    sides = None if censored is None else xp.sign(laid_out(censored))
     if trials is None:
-        return Observed(laid_out(y if offset is None else y - offset))
-    return Observed(laid_out(y), laid_out(0.0 if offset is None else offset), laid_out(trials))
+        return Observed(laid_out(y if offset is None else y - offset), censored=sides)
+    return Observed(laid_out(y), laid_out(0.0 if offset is None else offset), laid_out(trials), sides)
 
 
 @one_blas_thread()

@@ -21,12 +21,12 @@ from jfmm.model import (
     RIDGE,
     SHRUNK,
     Deviance,
-    Family,
     Likelihood,
     RowModel,
     Slopes,
     Structure,
     Variances,
+    family_of,
     likelihood,
     search_start,
 )
@@ -130,7 +130,7 @@ class Problem:
 
     def chart(self, x: Array) -> Chart:
         off_zero: float | None = 0.0
-        if isinstance(self.rows, Family):
+        if family_of(self.rows) is not None:
             off_zero = None
         elif self.revision.keeps_noise_off_zero and self.structure == SHRUNK:
             off_zero = NOISE_OFF_ZERO
@@ -220,11 +220,14 @@ class Problem:
         """The error in the deviance, which grows as the noise vanishes, or as counts and their log factorials grow."""
         n = self.model.blocks.n_rows
         observed = self.response.rows
-        if not isinstance(variances.rows, Family) or observed is None:
+        family = family_of(variances.rows)
+        if family is None or observed is None:
             return n * (ROW_ROUNDING + CANCELLATION / variances.noise)
         sizes = xp.abs(observed.y) + (0.0 if observed.trials is None else observed.trials)
+        if family.is_count and not family.is_discrete:  # the response's units are then free
+            sizes = xp.ones_like(sizes)
         of_rows = xp.sum(ROW_ROUNDING * xp.minimum(sizes, LARGE_COUNT) + CANCELLATION * sizes)
-        of_phi = ROW_ROUNDING * n * xp.exp(xp.abs(variances.rows.phi)).sum()
+        of_phi = ROW_ROUNDING * n * xp.exp(xp.abs(family.phi)).sum()
         return LINK_ROUNDING + of_rows + of_phi
 
     def minimize(self, start: Array, search: Search) -> Outcome:

@@ -20,12 +20,20 @@ from jfmm.model.families import (
     IDENTITY,
     LOG,
     LOGIT,
+    SIDES,
     WIDE_LINK,
+    Censored,
     Continuous,
     Counts,
     Family,
+    FamilyRows,
     Link,
     Linked,
+    NoisyFamily,
+    combined,
+    family_of,
+    noise_of,
+    noise_sizes,
     normal_nodes,
     whole,
 )
@@ -46,7 +54,7 @@ from jfmm.model.gaussian import (
     shrink,
 )
 from jfmm.model.likelihood import Likelihood, along, likelihood
-from jfmm.model.noise import NOISE_KINDS, Noise, NoisyRows
+from jfmm.model.noise import NOISE_KINDS, Noise, NoisyRows, kalman_filter
 from jfmm.model.parameters import OPTIONAL, Parameters, inward, noise_kinds, outward
 from jfmm.model.reweighting import Reweighted, moved_effects, reweight, search_start
 from jfmm.model.validation import checked_parameters, checked_penalty

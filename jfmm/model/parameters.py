@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, Portable, special, transform, xp
 from jfmm.design import Model, Units
-from jfmm.model.families import FAMILIES, Family
+from jfmm.model.families import FAMILIES, combined, family_of, noise_of
 from jfmm.model.noise import NOISE_KINDS, Noise
 from jfmm.model.variances import Variances
 
@@ -20,14 +20,16 @@ class Parameters(Portable):
     """The variance and smoothing parameters, in plain B-spline coefficients and the data's units.
 
     Attributes:
-        noise_variance: σ², the variance of the noise in a row of weight 1. For Student's t it is the squared scale,
-            and for counts 1.
+        noise_variance: σ², the variance of the noise in a row of weight 1. For Student's t it is the squared scale
+            plus any serial variance, and for counts and gamma 1.
         omega: Ω, the covariance of each random curve's coefficients, level by level. It may be singular.
         lam: λ, the roughness penalty of each fixed curve.
         eta: η, the roughness penalty of each random curve.
         varying: For noise of variance σ² v(t), the coefficients of log v.
-        serial: For serial noise, its share ρ of the variance and its reach ℓ in time.
-        shape: The negative binomial's k, where the variance is μ + μ²/k; or the degrees of freedom of Student's t.
+        serial: For serial noise, its share ρ of `noise_variance` and its reach ℓ in time. For counts and gamma, its
+            variance on the link's scale takes the place of ρ.
+        shape: The negative binomial's k, where the variance is μ + μ²/k; the gamma's, where it is μ²/k; or the
+            degrees of freedom of Student's t.
     """
 
     noise_variance: Float[Array, ""]
@@ -50,28 +52,39 @@ def inward(model: Model, parameters: Parameters, family: str = "gaussian") -> Va
     noise = parameters.noise_variance
     omega = transform(units.alpha_inverse, parameters.omega)
     lam = parameters.lam * units.lam
-    if not FAMILIES[family].is_gaussian:
-        return Variances(xp.ones(()), omega, lam, rows=FAMILIES[family].from_reported(noise, parameters.shape))
+    kind = FAMILIES[family]
+    of_rows = _noise_inward(model, parameters, kind.is_count)
+    if kind.is_gaussian:
+        is_plain = of_rows is None and not model.blocks.levels.units
+        return Variances(noise, omega, lam, parameters.eta * units.eta if is_plain else None, of_rows)
+    white = noise if parameters.serial is None else noise * (1 - parameters.serial[0])
+    return Variances(xp.ones(()), omega, lam, rows=combined(kind.from_reported(white, parameters.shape), of_rows))
+
+
+def _noise_inward(model: Model, parameters: Parameters, is_count: bool) -> Noise | None:
     if not noise_kinds(parameters):
-        return Variances(noise, omega, lam, None if model.blocks.levels.units else parameters.eta * units.eta)
+        return None
+    units = model.units
     phi = [] if parameters.varying is None else [parameters.varying]
     if parameters.serial is not None:
-        share, reach = parameters.serial
-        phi.append(xp.stack([special.logit(share), xp.log(reach / (units.gap * units.span))]))
-    rows = Noise(xp.concatenate(phi), units.gap, parameters.serial is not None, model.basis.periodic)
-    return Variances(noise, omega, lam, rows=rows)
+        size, reach = parameters.serial
+        log_ratio = xp.log(size) if is_count else special.logit(size)
+        phi.append(xp.stack([log_ratio, xp.log(reach / (units.gap * units.span))]))
+    return Noise(xp.concatenate(phi), units.gap, parameters.serial is not None, model.basis.periodic)
 
 
 def outward(units: Units, variances: Variances) -> Parameters:
-    rows = variances.rows
-    noise = variances.noise
-    varying = serial = shape = None
-    if isinstance(rows, Family):
-        noise, shape = rows.reported()
-    if isinstance(rows, Noise) and rows.shapes:
-        varying = rows.phi[: rows.shapes]
-    if isinstance(rows, Noise) and rows.serial:
-        serial = xp.stack([special.expit(rows.phi[-2]), units.gap * units.span * xp.exp(rows.phi[-1])])
+    family = family_of(variances.rows)
+    rows = noise_of(variances.rows)
+    noise, shape = (variances.noise, None) if family is None else family.reported()
+    varying = rows.phi[: rows.shapes] if rows is not None and rows.shapes else None
+    serial = None
+    if rows is not None and rows.serial:
+        log_ratio = rows.phi[-2]
+        size = xp.exp(log_ratio) if variances.is_count else special.expit(log_ratio)
+        serial = xp.stack([size, units.span * rows.reach])
+        if family is not None and not family.is_count:
+            noise = noise * (1 + xp.exp(log_ratio))
     omega = transform(units.alpha, variances.omega)
     eta = xp.zeros_like(units.eta) if variances.eta is None else variances.eta / units.eta
     return Parameters(noise, omega, variances.lam / units.lam, eta, varying, serial, shape)

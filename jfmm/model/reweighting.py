@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, Scalar, block_sum, diagonal, join_diagonal, outer, pick, transform, xp
 from jfmm.design import Blocks, Response
-from jfmm.model.families import Family, FamilyRows, Solver, first_link, search_link
+from jfmm.model.families import FamilyRows, Placed, Solver, WorkingNoise, family_of, first_link, search_link
 from jfmm.model.gaussian import Elimination, Regression, Working
 from jfmm.model.noise import Noise, NoisyRows
 from jfmm.model.variances import Components, RowModel, Variances
@@ -28,6 +28,11 @@ class Reweighted(NamedTuple):
     @property
     def link(self) -> Float[Array, "tile slot m"] | None:
         return self.rows.link if isinstance(self.rows, FamilyRows) else None
+
+    @property
+    def noise(self) -> NoisyRows | WorkingNoise | None:
+        """What has whitened the rows."""
+        return self.rows.noise if isinstance(self.rows, FamilyRows) else self.rows
 
     def pseudo_responses(self, random: Elimination, fit: Regression, directions: Components) -> tuple[Response, Array]:
         """The columns v = (∂Σ/∂x)Py for σ and then φ, and their cross-products in the spare rows.
@@ -79,15 +84,16 @@ def reweight(
     if isinstance(model, Noise):
         noisy = model.on(blocks.rows.tiles)
         return Reweighted(*noisy.working(blocks, response.rows), noisy)
-    assert isinstance(model, Family) and link is not None
-    rows_at = functools.partial(FamilyRows.at, model, blocks, response.rows)
+    assert link is not None
+    rows_at = functools.partial(FamilyRows.at, Placed.on(model, blocks.rows.tiles, response.rows), blocks)
     rows = rows_at(link if fit is None else search_link(rows_at, link, fit, slack)).with_density()
     return Reweighted(*rows.working(), rows)
 
 
 def search_start(response: Response, rows: RowModel | None, averages: bool) -> Array | None:
     """Where the search for the link starts, if `rows` is a family."""
-    if not isinstance(rows, Family):
+    family = family_of(rows)
+    if family is None:
         return None
     assert response.rows is not None
-    return first_link(rows, response.rows, averages)
+    return first_link(family, response.rows, averages)

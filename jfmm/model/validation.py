@@ -64,23 +64,24 @@ def _check_shape(fields: Mapping[str, Array], family: str) -> None:
 
 
 def _check_noise(model: Model, fields: Mapping[str, Array], family: str) -> None:
+    kind = FAMILIES[family]
     varying = fields.get("varying")
     most = len(HALF_PERIODS[model.basis.periodic])
     if varying is not None and not (varying.ndim and 0 < varying.shape[-1] <= most):
         raise ValueError(f"varying needs 1 to {most} coefficients, but has shape {varying.shape}.")
     serial = fields.get("serial")
-    if serial is not None and not _is_share_and_reach(serial):
-        raise ValueError(f"serial needs a share between 0 and 1 and a positive reach, but is {serial}.")
+    size = "a positive variance" if kind.is_count else "a share between 0 and 1"
+    if serial is not None and not _is_size_and_reach(serial, np.inf if kind.is_count else 1.0):
+        raise ValueError(f"serial needs {size} and a positive reach, but is {serial}.")
     is_white = varying is None and serial is None
-    is_gaussian = FAMILIES[family].is_gaussian
-    if not (is_white or is_gaussian):
-        raise ValueError(f'Varying or serial noise is not supported with family="{family}". Leave out one of them.')
-    is_plain = is_white and is_gaussian and not model.blocks.levels.units
+    if varying is not None and "varying" not in kind.noise_kinds:
+        raise ValueError(f'Varying noise is not supported with family="{family}". Leave out one of them.')
+    is_plain = is_white and kind.is_gaussian and not model.blocks.levels.units
     if not is_plain and not is_traced(fields["eta"]) and np.any(fields["eta"] > 0):
         raise ValueError("eta needs one level and white Gaussian noise. Set it to 0.")
 
 
-def _is_share_and_reach(serial: Array) -> bool:
+def _is_size_and_reach(serial: Array, most: float) -> bool:
     if serial.shape[-1:] != (2,):
         return False
-    return is_traced(serial) or not (np.any(serial <= 0) or np.any(serial[..., 0] >= 1))
+    return is_traced(serial) or not (np.any(serial <= 0) or np.any(serial[..., 0] >= most))

@@ -27,7 +27,9 @@ class RowModel(Protocol):
     """How rows depart from white Gaussian noise: a noise model or a family, with parameters φ."""
 
     is_gaussian: ClassVar[bool]
-    is_count: ClassVar[bool]
+
+    @property
+    def is_count(self) -> bool: ...
 
     @property
     def phi(self) -> Float[Array, " f"]: ...

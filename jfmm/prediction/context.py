@@ -13,6 +13,7 @@ from jfmm.model import (
     Marginal,
     Regression,
     Reweighted,
+    RowModel,
     Sensitivity,
     Variances,
     Working,
@@ -67,6 +68,7 @@ class Context(NamedTuple):
     history: History | None
     covariance: Float[Array, "x x"]  # V, of σ and φ
     peak: HiddenPeak | None  # only for the corrected predictor of an adaptive fit
+    rows: RowModel | None  # what the working problem stands in for
 
     @property
     def theta(self) -> Float[Array, " P"]:
@@ -149,7 +151,8 @@ def prepare(model: Model, fitted: Fitted, history: History | None, corrected: bo
     white = Fitted(variances._replace(rows=None), y, fitted.sensitivity.given_rows())
     theta = in_fit.regression.theta[:, 0]
     peak = hidden_peak(model, variances, fitted.sensitivity, fit, theta) if corrected else None
-    return Context(model, white, fit, corrected, in_fit, known, history, fitted.sensitivity.covariance, peak)
+    covariance = fitted.sensitivity.covariance
+    return Context(model, white, fit, corrected, in_fit, known, history, covariance, peak, variances.rows)
 
 
 def history_response(history: History, fitted: Fitted) -> Response:
@@ -158,7 +161,8 @@ def history_response(history: History, fitted: Fitted) -> Response:
     observed = history.observed
     assert rows is not None and observed.offset is not None
     if not fitted.variances.is_count:
-        observed = Observed(observed.y - observed.offset - rows.tiles.W.times(fitted.y.line[:, None]))
+        y = observed.y - observed.offset - rows.tiles.W.times(fitted.y.line[:, None])
+        observed = Observed(y, censored=observed.censored)
     return rows.response(observed.y)._replace(rows=observed)
 
 

@@ -4,7 +4,7 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, Scalar, block_sum, combine, map_blocks, resize, take, transform, xp
 from jfmm.design import Target
-from jfmm.model import Marginal, NoisyRows, Whitened, moved_effects, shrink
+from jfmm.model import Marginal, Whitened, moved_effects, noise_of, shrink
 from jfmm.prediction.averaged import modulated_tail
 from jfmm.prediction.context import Context, Formula, Weights, form, gather, weigh
 
@@ -141,7 +141,7 @@ def second_order(context: Context) -> Formula:
     """
     known = known_variance(context, squared_bias(context) + smoothing_error(context))
     sensitivity = context.fitted.sensitivity
-    copies = 2 if sensitivity.averaged is None or isinstance(context.in_fit.data.rows, NoisyRows) else 1
+    copies = 2 if sensitivity.averaged is None or noise_of(context.rows) is not None else 1
     is_plain = context.in_fit.data.rows is None and context.fit.random.outer is None
     g3 = variance_error(context) if is_plain else slope_error(context)
 

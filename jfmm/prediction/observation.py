@@ -7,16 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jfmm.backend import Array, Scalar, combine, pick, resize, row_products, take, xp
-from jfmm.design import ABSENT, History, Model, Part, Point, Target
-from jfmm.model import Family, Noise
-from jfmm.prediction.context import Fitted, history_response
+from jfmm.design import ABSENT, Model, Part, Point, Target
+from jfmm.model import FamilyRows, NoisyFamily, noise_of, noise_sizes
+from jfmm.prediction.context import Context, Fitted, history_response
 
 
 class Measured(NamedTuple):
     target: Target  # with the part of the noise that θ and α predict
     shift: Scalar  # the part that y predicts
-    noise: Float[Array, " target"]  # the variance of the rest
-    left_out: Float[Array, " target"]  # that of the levels which the target does not name
+    noise: Float[Array, " target"]  # the variance of the rest, or under a family that of the family's own
+    left_out: Float[Array, " target"]  # that of the levels which the target lacks, and of a family's serial noise
     noise_slopes: Float[Array, "target x"]  # in σ and φ
     varies: bool  # whether the noise does with time. Only the rows nearby then inform it, so it is poorly known.
 
@@ -27,23 +27,26 @@ class Kriged(NamedTuple):
     y: Float[Array, " target"]
     U: Float[Array, "target r"]
     W: Float[Array, "target P"]
-    share: Float[Array, " target"]  # of the noise variance, that is left
+    share: Float[Array, " target"]  # of the serial variance, that is left
 
 
-def measurement(model: Model, fitted: Fitted, history: History | None) -> Callable[[Target], Measured]:
+def measurement(model: Model, fitted: Fitted, context: Context) -> Callable[[Target], Measured]:
     variances = fitted.variances
     rows = variances.rows
-    krige = _kriging(model, fitted, history, rows) if isinstance(rows, Noise) and rows.serial else None
-    noise_variance = rows.noise_variance() if isinstance(rows, Family) else variances.noise
+    noise_model = noise_of(rows)
+    krige = _kriging(model, fitted, context) if noise_model is not None and noise_model.serial else None
+    white, serial = noise_sizes(variances)
+    varies = noise_model is not None and noise_model.shapes > 0
 
     def measure(target: Target) -> Measured:
         point = target.point
         assert point is not None
         target = target._replace(tail=None)  # σ² holds the tail already
         size = 1 / point.weight
-        if isinstance(rows, Noise):
-            size = size * xp.exp(rows.log_variance(point.time))
-        noise = size * noise_variance
+        if noise_model is not None:
+            size = size * xp.exp(noise_model.log_variance(point.time))
+        noise = size * white
+        left_out = _left_out(model, variances.omega, point)
         shift: Scalar = 0.0
         if krige is not None:
             kriged = krige(point, size**0.5)
@@ -51,10 +54,13 @@ def measurement(model: Model, fitted: Fitted, history: History | None) -> Callab
             parts = tuple(Part(d - kriged.U[:, None] * np.eye(d.shape[1], 1), unit) for d, unit in target.parts)
             target = target._replace(l=target.l - kriged.W, parts=parts)
             shift = kriged.y + kriged.W @ fitted.y.line
-            noise = noise * kriged.share
+            if isinstance(rows, NoisyFamily):
+                shift += rows.serial_mean
+                left_out += size * serial * kriged.share
+            else:
+                noise += size * serial * kriged.share
         slopes = noise[:, None] * _log_noise_slopes(fitted, point.time)
-        varies = isinstance(rows, Noise) and rows.shapes > 0
-        return Measured(target, shift, noise, _left_out(model, variances.omega, point), slopes, varies)
+        return Measured(target, shift, noise, left_out, slopes, varies)
 
     return measure
 
@@ -72,30 +78,41 @@ def _log_noise_slopes(fitted: Fitted, time: Float[Array, " target"]) -> Float[Ar
     sensitivity = fitted.sensitivity
     rows = fitted.variances.rows
     slopes = xp.tile(sensitivity.directions.noise / fitted.variances.noise, (len(time), 1))
-    if isinstance(rows, Noise):
-        slopes = xp.concatenate([slopes, rows.shape_values(time)], axis=1)
+    noise = noise_of(rows)
+    if noise is not None:
+        of_family = np.zeros((len(time), len(sensitivity.covariance) - slopes.shape[1] - len(noise.phi)))
+        slopes = xp.concatenate([slopes, of_family, noise.shape_values(time)], axis=1)
     return resize(slopes, len(sensitivity.covariance), axis=1)
 
 
-def _kriging(model: Model, fitted: Fitted, history: History | None, noise: Noise) -> Callable[[Point, Array], Kriged]:
+def _kriging(model: Model, fitted: Fitted, context: Context) -> Callable[[Point, Array], Kriged]:
     """Serial noise is predicted from y − Wθ − Uα in the same curve, so it is one more linear target."""
+    history = context.history
     rows = model.blocks.rows if history is None else history.blocks.rows
-    response = fitted.y.response if history is None else history_response(history, fitted)
-    assert rows is not None and response.rows is not None
+    working = context.known.data.rows
+    assert rows is not None and working is not None
+    if isinstance(working, FamilyRows):
+        y = working.response
+        serial = working.noise.filter
+        log_variance = working.placed.log_variance
+    else:
+        response = fitted.y.response if history is None else history_response(history, fitted)
+        assert response.rows is not None and working.serial is not None
+        y = response.rows.y
+        serial = working.serial
+        log_variance = working.log_variance
     tiles = rows.tiles
     r = tiles.U.shape[2]
-    noisy = noise.on(tiles)
-    assert noisy.serial is not None
-    columns = xp.concatenate([response.rows.y, tiles.U, tiles.W.B], axis=-1)
-    at = noisy.serial.kriging(columns * xp.exp(-noisy.log_variance / 2))
+    columns = xp.concatenate([y, tiles.U, tiles.W.B], axis=-1)
+    at = serial.kriging(columns * xp.exp(-log_variance / 2))
 
     def krige(point: Point, sd: Array) -> Kriged:
-        mean, share = at(point.block, point.time)
+        mean, left = at(point.block, point.time)
         mean = mean * sd[:, None]
         W = mean[:, 1 + r :]
         if tiles.W.x is not None:
             own_x = take(pick(tiles.W.x, tiles.first), point.block)
             W = row_products(own_x, W)
-        return Kriged(mean[:, 0], mean[:, 1 : 1 + r], W, share)
+        return Kriged(mean[:, 0], mean[:, 1 : 1 + r], W, left / serial.share)
 
     return krige

@@ -98,6 +98,14 @@ class Terms:
         aliases = [each.expr for each in term.factors]
         return ":".join(spell(self.factors[each]) if each in self.factors else each for each in aliases)
 
+    def text(self, term: Any) -> str:
+        """The term as a formula would spell it."""
+        return self.label(term, _as_typed)
+
+    def smooth_of(self, term: Any) -> Factor | None:
+        """The term's s() or signal(), if it has one."""
+        return next((factor for factor in self.factors_of([term]) if factor.smooth), None)
+
     def _parse(self, aliased: str, text: str, argument: str) -> Any:
         try:
             _limit_expansion(PARSER.get_ast(aliased))
@@ -117,6 +125,10 @@ class Terms:
 def _printed(factor: Factor) -> str:
     """A colon in a column's name would read as an interaction."""
     return f"`{factor.label}`" if factor.is_column and ":" in factor.label else factor.label
+
+
+def _as_typed(factor: Factor) -> str:
+    return syntax.spelled(factor.reads[factor.tree]) if factor.is_column else factor.label
 
 
 def _example(argument: str) -> str:

@@ -1,4 +1,4 @@
-"""The columns that a call names beside the formula: labels, weights, offsets and trials."""
+"""The columns that a call names beside the formula: labels, weights, offsets, trials and censoring."""
 
 import numbers
 from collections.abc import Collection, Mapping, Sequence
@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jfmm.model import FAMILIES, whole
+from jfmm.model import FAMILIES, SIDES, whole
 from jfmm.reading import frames
-from jfmm.reading.columns import LONG_TABLE, as_numbers, as_series
+from jfmm.reading.columns import LONG_TABLE, as_numbers, as_series, holds
 
-NEUTRAL = {"weights": 1.0, "offset": 0.0, "trials": 1.0}
+NEUTRAL = {"weights": 1.0, "offset": 0.0, "trials": 1.0, "censored": 0.0}
 ARRAY = ()  # stands for values that were given row by row: no column has this name
 
 
@@ -20,7 +20,7 @@ class TimesError(ValueError, TypeError):
 
 
 class Roles(NamedTuple):
-    """`weights`, `offset` and `trials` are each a column's name, a number, `ARRAY` or None."""
+    """`weights`, `offset`, `trials` and `censored` are each a column's name, a number, `ARRAY` or None."""
 
     subject: Any  # a column, or a list of those that together name one
     nested: Sequence[Any] = ()
@@ -28,7 +28,8 @@ class Roles(NamedTuple):
     weights: Any = None
     offset: Any = None
     trials: Any = None
-    family: str = "gaussian"
+    family: str = "gaussian"  # its key in `FAMILIES`
+    censored: Any = None
 
     @classmethod
     def of(
@@ -180,7 +181,12 @@ def read_values(data: Any, rows: int, role: str, given: Any, what: str) -> np.nd
         raise ValueError(
             f"{role} has another index than {what}. Align them, or pass {role}.to_numpy().",
         )
-    values = as_numbers(as_series(given, name), name)
+    series = as_series(given, name)
+    if role == "censored" and holds(series, "b", bool | np.bool_) and series.any():
+        raise ValueError(
+            f"{name!r} is true or false, which does not say on which side the truth lies. censored= needs {SIDES}."
+        )
+    values = as_numbers(series, name)
     if len(values) != rows:
         raise ValueError(f"{role} has {len(values)} values, but {what} has {rows} rows.")
     if role == "weights":
@@ -190,6 +196,9 @@ def read_values(data: Any, rows: int, role: str, given: Any, what: str) -> np.nd
         rule = "The trials must be positive whole numbers"
         _refuse(values <= 0, values, name, rule, "Remove such rows.")
         _refuse(values % 1 > 0, values, name, rule, "Correct them, or round them.")
+    if role == "censored":
+        is_wrong = ~np.isin(values, (-1, 0, 1)) & ~np.isnan(values)
+        _refuse(is_wrong, values, name, f"censored= needs {SIDES}", "Recode it.")
     return values
 
 

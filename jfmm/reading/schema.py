@@ -35,6 +35,7 @@ class Rows(NamedTuple):
     weights: np.ndarray
     offset: Any = None
     trials: Any = None
+    censored: Any = None
 
     @property
     def subject(self) -> Any:
@@ -49,6 +50,11 @@ class Rows(NamedTuple):
     def totals(self) -> np.ndarray:
         """The trials, or ones."""
         return np.ones(len(self.time)) if self.trials is None else self.trials
+
+    @property
+    def per_row(self) -> dict[str, Any]:
+        """What the array layer takes along with `y`."""
+        return {"offset": self.offset, "trials": self.trials, "censored": self.censored}
 
     def take(self, rows: Any) -> "Rows":
         return self._mapped(lambda values, _: values[rows], self)
@@ -159,6 +165,27 @@ class Schema:
         for j, column in enumerate(self._columns["x"]):
             found[column.term].append(j)
         return found
+
+    def column_terms(self, part: str) -> list[Any]:
+        """The term of each of a part's columns."""
+        return [column.term for column in self._columns[part]]
+
+    def is_grouping(self, term: Any) -> bool:
+        """Whether the term gives each combination of its columns' values a coefficient."""
+        factors = self.terms.factors_of([term])
+        for factor in factors:
+            if not factor.is_column and factor.marked is None:
+                return False
+            name = factor.reads[factor.marked or factor.tree]
+            is_factor = factor.marked is not None or not self.covariates[name].is_number
+            if not is_factor and self.table[name].nunique() > 2:
+                return False
+        return bool(factors)
+
+    @property
+    def plain_terms(self) -> dict[Any, list[int]]:
+        """As `term_columns`, without the smooth terms."""
+        return {term: columns for term, columns in self.term_columns.items() if not self.terms.smooth_of(term)}
 
     @property
     def constant_columns(self) -> list[int]:

@@ -21,6 +21,7 @@ STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 QUOTED = (r"`[^`]*`", r"`(?:\\.|[^`\\])*`")
 OPERATORS = re.compile(r"%(?:in|[-+*/:^]+)%|[-+*/:^~|()\[\]\s]|[0-9.]+(?![\w.])")
 WORD = re.compile(r"[\w.]+")
+SMOOTHS = ("s", "signal")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 
@@ -61,6 +62,12 @@ class Factor:
             return None
         given = _argument(self.tree, 0, "data")
         return next((node for node in given if node in self.reads), None)
+
+    @property
+    def smooth(self) -> str | None:
+        """Which of `SMOOTHS` it calls, if any."""
+        name = dotted(self.tree.func) if isinstance(self.tree, ast.Call) else None
+        return name if name in SMOOTHS and name not in self.functions else None
 
     @property
     def plain(self) -> str:

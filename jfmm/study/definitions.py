@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxtyping import Float
 
-from jfmm.arrays import SolveOptions, checked_options
+from jfmm.arrays import SolveOptions, checked_family, checked_options
 from jfmm.backend import Array
 from jfmm.design import Design, Targets
 from jfmm.estimation import CURRENT, Revision
@@ -49,7 +49,7 @@ class Estimator:
     Attributes:
         level: The intervals' nominal coverage.
         multiplier: If given, the interval is the estimate ± this many standard errors instead.
-        noise: The default is the scenario's.
+        noise: The default is the scenario's for a Gaussian fit by REML, and else "white".
         family: The default is the scenario's.
     """
 
@@ -78,6 +78,7 @@ class Estimator:
 def completed(estimator: Estimator, scenario: Scenario) -> Estimator:
     """The estimator, with what it leaves to the scenario filled in."""
     family = scenario.family if estimator.family is None else estimator.family
+    checked_family(family)
     suited = scenario.noise if (estimator.method, family) == ("reml", "gaussian") else "white"
     return dataclasses.replace(estimator, noise=suited if estimator.noise is None else estimator.noise, family=family)
 

@@ -142,7 +142,7 @@ def test_a_history_and_the_bootstraps_draws(family):
     assert_allclose(result.predict(own.assign(id=-1), history=own.assign(id=-1)), result.predict(own), rtol=1e-4)
     state = result._state  # noqa: SLF001
     parameters = result.solution.parameters
-    drawn = simulation.responses(state, np.zeros(len(data)), np.random.default_rng(0), 4000)[:, :4]
+    drawn = simulation.responses(state, np.zeros(len(data)), np.random.default_rng(0), 4000).y[:, :4]
     links = data.exposure[:4].to_numpy() + np.sqrt(np.diag(result.covariance(data.t[:4]))) * NORMAL[5::10]
     mixed = distribution(family, links, data.n[:4].to_numpy(), parameters.shape, parameters.noise_variance**0.5)
     for count in (0, 1, 3):

@@ -28,7 +28,7 @@ def test_families_equal_a_dense_variational_bound(name, family):
     case, given = family_case(name, family)
     design = case.design()
     parameters = case.parameters(**SHAPES[family])
-    dense = general.variational if family in COUNTS else general.laplace
+    dense = general.variational if family != "student" else general.laplace
     deviance, working = dense(case, parameters, family, **given)
     of_nodes = 1e-7 if family in ("binomial", "negative_binomial") else 0  # they leave out this much of the normal
     assert_allclose(jfmm.reml(design, case.y, parameters, family=family, **given), deviance, atol=1e-6, rtol=of_nodes)

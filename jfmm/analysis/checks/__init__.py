@@ -8,19 +8,26 @@ many rows every model is wrong.
 import pandas as pd
 
 from jfmm.analysis.checks.basis import basis, dependence, largest_size
-from jfmm.analysis.checks.evidence import Evidence
+from jfmm.analysis.checks.covariates import covariates
+from jfmm.analysis.checks.evidence import Evidence, Verdict
 from jfmm.analysis.checks.levels import levels
+from jfmm.analysis.checks.limits import limits, of_values
 from jfmm.analysis.checks.outliers import outliers
 from jfmm.analysis.checks.response import response
+from jfmm.analysis.checks.runs import runs
+from jfmm.analysis.checks.sharing import shared_dates, sharing
+from jfmm.analysis.checks.slopes import slopes
 from jfmm.analysis.checks.spread import spread
 from jfmm.analysis.checks.subjects import subjects
+from jfmm.analysis.checks.zeros import zeros
 from jfmm.analysis.state import State
 from jfmm.backend import printable
 
-__all__ = ["Evidence", "ModelWarning", "basis", "dependence", "largest_size", "table"]
+__all__ = ["Evidence", "ModelWarning", "basis", "dependence", "largest_size", "of_values", "shared_dates", "table"]
 
-# In the order of the table. The warnings and the summary follow from it.
-CHECKS = (outliers, levels, response, spread, subjects, basis)
+# In the order of the table. A fault that fails one can fail the later ones too, so the first is the likeliest cause.
+CHECKS = (outliers, limits, levels, response, covariates, sharing, zeros, runs, slopes, spread, basis, subjects)
+OF_THE_DESIGN = ("subjects",)  # no other fault can fail these
 
 
 class ModelWarning(UserWarning):
@@ -32,10 +39,20 @@ class ModelWarning(UserWarning):
 
 def table(state: State) -> pd.DataFrame:
     evidence = Evidence(state)
-    verdicts = [check(evidence) for check in CHECKS]
+    verdicts = _with_one_cause({check.__name__: check(evidence) for check in CHECKS})
     columns = {
         "passed": [verdict.passed for verdict in verdicts],
         "finding": [printable(verdict.finding) for verdict in verdicts],
         "advice": [printable(verdict.advice) for verdict in verdicts],
     }
     return pd.DataFrame(columns, pd.Index([check.__name__ for check in CHECKS], name="check"))
+
+
+def _with_one_cause(verdicts: dict[str, Verdict]) -> list[Verdict]:
+    """Only the likeliest cause fails. The others say what they found, and wait until it is mended."""
+    failed = [name for name, verdict in verdicts.items() if not verdict.passed and name not in OF_THE_DESIGN]
+    causes = [name for name in failed if not verdicts[name].is_symptom] or failed[::-1]
+    for name in failed:
+        if name != causes[0]:
+            verdicts[name] = Verdict(True, verdicts[name].finding, f"First mend {causes[0]!r}, which may be the cause.")
+    return list(verdicts.values())

@@ -45,7 +45,7 @@ def basis(evidence: Evidence, chance: float = CHANCE) -> Verdict:
 
     finding = (
         f"{worst.curve} has detail that {size} B-splines do not follow. "
-        f"Near {state.schema.time.name} = {evidence.when(worst.time)}, "
+        f"Near {state.schema.time.name} = {evidence.state.when(worst.time)}, "
         f"the fit misses by {worst.size:.2g} noise sds."
     )
     larger = min(2 * size, largest_size(state))

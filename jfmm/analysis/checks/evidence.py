@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from jfmm.analysis.state import State
-from jfmm.arrays import noise_variances
+from jfmm.arrays import Probe
 from jfmm.model import Continuous, Linked
 
-CHANCE = 0.003  # of a false alarm from one check, so that all together stay under 2%
+CHANCE = 0.003  # of a false alarm from one check, so that all together stay under 5%
 CLIP = 4.0  # robust sds at which a residual is cut off, so that one outlier fails no other check
 INNER = 0.8  # the share of the residuals that gives their robust sd
 FLOOR = 1e-12  # under a size that is about 1 unless the fit is exact
@@ -19,9 +19,12 @@ MIN_TAIL = 1e-16  # a cdf any nearer to 1 rounds to it
 
 
 class Verdict(NamedTuple):
+    """One that has passed, and has advice, is a remark for the summary."""
+
     passed: bool
     finding: str
     advice: str = ""
+    is_symptom: bool = False  # many faults would give it
 
 
 def limit(tests: int = 1, chance: float = CHANCE) -> float:
@@ -41,6 +44,12 @@ def constant_within(unit: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.all(values == values[some_row[unit]], axis=0)
 
 
+def _in_tails(score: np.ndarray, side: np.ndarray, uniform: np.ndarray | float) -> np.ndarray:
+    """A censored row's normal score lies somewhere past that of its limit."""
+    chance = np.maximum(uniform * special.ndtr(-side * score), MIN_TAIL)
+    return np.where(side == 0, score, -side * special.ndtri(chance))
+
+
 class Evidence:
     """Each array has one value for each fitted row."""
 
@@ -56,7 +65,8 @@ class Evidence:
             self.time = np.where(self.time == end, start, self.time)
 
         self.link = state.row_fit.link
-        self.mean = state.link.mean(self.link + self.rows.offsets)  # for the binomial, of one trial
+        self.whole_link = self.link + state.row_fit.serial + self.rows.offsets
+        self.mean = state.link.mean(self.whole_link)  # for the binomial, of one trial
         self.residual = state.row_fit.residual
         if isinstance(self.family, Linked) and self.family.has_skewed_residuals:
             variance = self.family.variance(self.mean, self.rows.totals)
@@ -64,6 +74,15 @@ class Evidence:
         self.leverage = state.row_fit.leverage
         self.left = np.sqrt(np.maximum(1 - self.leverage, MIN_LEFT))
         self.standardised = self.residual / self.left
+
+    @functools.cached_property
+    def probe(self) -> Probe:
+        return Probe(self.state.design, self.state.solution)
+
+    @functools.cached_property
+    def unit_time(self) -> np.ndarray:
+        """With the fitted times' range as [0, 1]."""
+        return (self.time - self.time.min()) / np.ptp(self.time)
 
     @functools.cached_property
     def curve(self) -> np.ndarray:
@@ -95,16 +114,15 @@ class Evidence:
         The fitted one leans to the row by r h / (1 − h).
         """
         lean = self.state.row_fit.residual * self.leverage / self.left**2
-        return self.link + self.rows.offsets - lean / np.sqrt(self.information)
+        return self.whole_link - lean / np.sqrt(self.information)
 
     @functools.cached_property
     def information(self) -> np.ndarray:
         """The precision with which a row measures its link, as the fit takes it."""
         rows = self.rows
         if self.family.is_gaussian:
-            return rows.weights / noise_variances(self.state.design, self.parameters, rows.time)
-        size = rows.totals if isinstance(self.family, Linked) else rows.weights
-        return self.family.information(rows.y, self.mean, size)
+            return rows.weights / self.state.noise_variances(rows.time)
+        return self.state.row_fit.information
 
     def quantile_residuals(self, uniform: np.ndarray | float) -> np.ndarray:
         """About standard normal under the model.
@@ -116,18 +134,14 @@ class Evidence:
         if family.is_gaussian:
             return self.standardised
         if isinstance(family, Continuous):
-            return family.normal_score((y - self.mean) / self.left, self.rows.weights)
+            score = family.normal_score((y - self.mean) / self.left, self.state.white_weights)
+            return score if self.rows.censored is None else _in_tails(score, self.rows.censored, uniform)
         assert isinstance(family, Linked)
         chance = family.cdf(y, self.mean, self.rows.totals)
         if family.is_discrete:
             below = np.where(y > 0, family.cdf(np.maximum(y - 1, 0), self.mean, self.rows.totals), 0.0)
             chance = uniform * chance + (1 - uniform) * below
         return special.ndtri(np.clip(chance, MIN_TAIL, 1 - MIN_TAIL)) / self.left
-
-    def when(self, time: float) -> str:
-        """A time in the user's units."""
-        value = self.state.schema.time.decode(np.array([time]))[0]
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
 
     def labels(self, rows: np.ndarray) -> list[object]:
         """These fitted rows' labels in the user's index."""

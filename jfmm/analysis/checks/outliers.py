@@ -3,10 +3,7 @@
 import numpy as np
 from scipy import special
 
-from jfmm.analysis.checks.basis import basis
 from jfmm.analysis.checks.evidence import CHANCE, Evidence, Verdict, limit
-from jfmm.analysis.checks.levels import levels
-from jfmm.analysis.checks.response import response
 
 # What files hold in place of a missing value: 99, 98, 97, 88, 77, 99.9 and 99.99, with more digits
 # or a sign.
@@ -30,6 +27,10 @@ FEW = 0.1
 EXTREME = 5.0
 # Of the response's sd. Without noise, even the basis's own error is many noise sds.
 NEGLIGIBLE = 1e-3
+WIDENING = 1.1  # of the noise's sd
+MOVED = 2.0  # standard errors, by which a row moves its own curve
+MANY_CURVES = 0.02  # their share, at which the intervals lose as much of their coverage
+GROSS = 20.0  # sds
 LISTED = 5  # rows named in a finding
 
 
@@ -60,7 +61,12 @@ def outliers(evidence: Evidence) -> Verdict:
         f"In {len(first_of_curve)} curve(s), {evidence.state.response_name!r} is far from what the "
         f"other rows predict. The worst: {', '.join(listed)}."
     )
-    return Verdict(False, finding, _advice(evidence))
+    if not _matters(evidence, size, extreme):
+        return Verdict(True, finding, "They hardly change the other curves or the coefficients.")
+    advice = "Correct or remove those rows."
+    if evidence.family.heavier_tailed:
+        advice += f' If they are real, pass family="{evidence.family.heavier_tailed}".'
+    return Verdict(False, finding, advice, is_symptom=True)
 
 
 def _sizes(evidence: Evidence) -> tuple[np.ndarray, float]:
@@ -78,15 +84,13 @@ def _sizes(evidence: Evidence) -> tuple[np.ndarray, float]:
     return np.where(matters, size, 0.0), bound
 
 
-def _advice(evidence: Evidence) -> str:
-    advice = "Correct or remove those rows."
-    family = evidence.family.heavier_tailed
-    if family:
-        advice += f' If they are real, pass family="{family}".'
-    for check in (levels, response, basis):
-        if not check(evidence).passed:
-            return f"First mend {check.__name__!r}, which may be the cause. If these remain: {advice}"
-    return advice
+def _matters(evidence: Evidence, size: np.ndarray, extreme: np.ndarray) -> bool:
+    """Whether the extreme rows widen every interval, or move many curves, or look like errors."""
+    squares = size**2
+    widening = np.sqrt(squares.sum() / np.delete(squares, extreme).sum())
+    pull = size[extreme] * np.sqrt(evidence.leverage[extreme]) / evidence.left[extreme]  # in the curve's se
+    moved = len(np.unique(evidence.curve[extreme[pull > MOVED]])) / (evidence.curve.max() + 1)
+    return bool(widening > WIDENING or moved > MANY_CURVES or size.max() > GROSS)
 
 
 def _strays(evidence: Evidence) -> list[str]:
@@ -99,7 +103,7 @@ def _strays(evidence: Evidence) -> list[str]:
         stray = np.flatnonzero(_apart(values, far))
         if not stray.size:
             continue
-        show = evidence.when if name == evidence.state.schema.time.name else "{:g}".format
+        show = evidence.state.when if name == evidence.state.schema.time.name else "{:g}".format
         distinct = " or ".join(map(show, np.unique(values[stray])[:LISTED]))
         others = np.delete(values, stray)
         found.append(

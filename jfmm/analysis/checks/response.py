@@ -3,13 +3,15 @@
 import numpy as np
 
 from jfmm.analysis.checks.evidence import CLIP, FLOOR, Evidence, Verdict, limit
-from jfmm.model import Linked
+from jfmm.model import LOG, Linked
 
 # Their share at which a normal curve would put a visible part of the counts below zero.
 ZEROS = 0.05
 # The ratio of noise sds, high fits over low, at which the high ones' 95% intervals cover 90%.
 GROWTH = 1.5
 DISPERSION = 1.3  # the ratio of variances at which a 95% interval covers about 91%
+STEADY = 0.6  # the ratio of variances below which whole numbers are no counts
+HIGHEST_RATING = 10
 FOR_COUNTS = 'family="poisson" or "negative_binomial", or for counts out of a total "binomial" with trials='
 
 
@@ -25,19 +27,25 @@ def response(evidence: Evidence) -> Verdict:
         finding = f"{name!r} is only {low:g} or {high:g}."
         return Verdict(False, finding, f'{recode}Pass family="binomial".')
     zeros = np.mean(y == 0)
-    if _are_counts(y) and zeros >= ZEROS:
+    if _are_counts(evidence) and zeros >= ZEROS:
         finding = f"{name!r} holds counts, and {zeros:.0%} of them are zero."
         return Verdict(False, finding, f"Pass {FOR_COUNTS}.")
     return _growth(evidence)
 
 
-def _are_counts(y: np.ndarray) -> bool:
-    return bool(y.min() >= 0 and np.all(y == np.round(y)))
+def _are_counts(evidence: Evidence) -> bool:
+    """A rating has whole numbers too, but few of them, and far less noise than a count of its size."""
+    y = evidence.rows.y
+    is_rating = y.max() <= HIGHEST_RATING and evidence.state.noise_sd**2 < STEADY * y.mean()
+    return bool(y.min() >= 0 and np.all(y == np.round(y)) and not is_rating and evidence.rows.censored is None)
 
 
 def _growth(evidence: Evidence) -> Verdict:
     """Noise that grows with the fitted value."""
-    size = np.abs(evidence.clipped)[np.argsort(evidence.held_out)]
+    order = np.argsort(evidence.held_out)
+    if evidence.rows.censored is not None:  # near a limit, the exact rows are those with small noise on one side
+        order = order[len(order) // 2 :] if evidence.rows.censored.sum() < 0 else order[: len(order) // 2]
+    size = np.abs(evidence.clipped)[order]
     third = max(len(size) // 3, 1)
     ratio = size[-third:].mean() / max(size[:third].mean(), FLOOR)
     trend = (size - size.mean()) * np.linspace(-1, 1, len(size))
@@ -46,22 +54,29 @@ def _growth(evidence: Evidence) -> Verdict:
         return Verdict(True, finding)
 
     name = evidence.state.response_name
-    advice = f"Fit np.log({name})"
+    advice = f"Fit np.log({name}), whose back-transformed predictions are medians and not means"
+    if evidence.rows.censored is None and np.all(evidence.rows.weights == 1) and not _are_counts(evidence):
+        advice += ', or for means pass family="gamma"'
     if evidence.rows.y.min() <= 0:
         advice = f"Fit a root or a shifted logarithm of {name!r}, or pass weights="
-    if _are_counts(evidence.rows.y):
+    if _are_counts(evidence):
         advice += f", or pass {FOR_COUNTS}"
     return Verdict(False, finding, f"{advice}.")
 
 
 def _dispersion(evidence: Evidence, family: Linked) -> Verdict:
-    """Counts that vary more than their family allows."""
+    """Counts that vary more than their family allows, or far less."""
+    name = evidence.state.response_name
+    excess = np.minimum(evidence.standardised**2, CLIP**2) - 1
+    ratio = 1 + excess.mean()
+    is_chance = abs(excess.sum()) < limit() * np.linalg.norm(excess)
+    finding = f"{name!r} varies {ratio:.2g} times as much as the family allows"
+    if family.is_discrete and family.link is LOG and ratio < STEADY and not is_chance and np.median(evidence.mean) > 1:
+        advice = 'Pass family="gaussian", or for successes out of a total "binomial" with trials=.'
+        return Verdict(False, f"{finding}, as a rating or a score does. Its intervals are too wide.", advice)
     advice = family.overdispersion_advice(evidence.rows.totals)
     if advice is None:
         return Verdict(True, "The family leaves no room for overdispersion.")
-    excess = np.minimum(evidence.standardised**2, CLIP**2) - 1
-    ratio = 1 + excess.mean()
-    finding = f"{evidence.state.response_name!r} varies {ratio:.2g} times as much as the family allows"
-    if ratio < DISPERSION or excess.sum() < limit() * np.linalg.norm(excess):
+    if ratio < DISPERSION or is_chance:
         return Verdict(True, f"{finding}.")
-    return Verdict(False, f"{finding}: it is overdispersed.", advice)
+    return Verdict(False, f"{finding}: it is overdispersed.", advice, is_symptom=True)

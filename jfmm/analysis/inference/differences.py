@@ -13,6 +13,7 @@ from jfmm.analysis.predicting.new_rows import Visits, locate, read, read_history
 from jfmm.analysis.predicting.profiles import Profiles, covariates
 from jfmm.analysis.predicting.query import Query
 from jfmm.analysis.predicting.response_scale import Scale
+from jfmm.analysis.predicting.support import warn_past_groups
 from jfmm.analysis.state import State
 from jfmm.model import IDENTITY
 from jfmm.prediction import two_sided
@@ -40,6 +41,8 @@ def table(query: Query, conditions: Conditions, times: Any) -> pd.DataFrame:
         raise ValueError("times is empty. Leave it out for 101 times across the domain.")
 
     pair = _Pair(query, conditions, kind, asked[0])
+    ends = pair.points(np.array([asked.min(), asked.max()]))
+    warn_past_groups(state, ends.time, ends.x)
     search = _search_times(state, asked)
     chunks = np.array_split(search, math.ceil(len(search) / CHUNK))
     found = Estimates.joined([pair.difference(pair.points(time))[0] for time in chunks])

@@ -23,6 +23,7 @@ from jfmm.arrays import (
 )
 from jfmm.backend import inner, warn
 from jfmm.design import Design, Targets
+from jfmm.reading import Rows
 
 MIN_REPLICATES = 19  # the fewest that can give a p-value of 0.05
 TIMES = 25  # quantiles of the fitted times, over which the bootstrap's statistic is averaged
@@ -97,8 +98,8 @@ def _bootstrap(state: State, effect: Effect, null: str, replicates: int, seed: i
     with progress("Bootstrap") as stage:
         for start in range(0, replicates, batch):
             stage(f"{start} of {replicates} refits")
-            y = simulation.responses(state, mean, rng, min(batch, replicates - start))
-            refits = _refit(state, y)
+            drawn = simulation.responses(state, mean, rng, min(batch, replicates - start))
+            refits = _refit(state, drawn)
             is_smaller = _statistic(design, refits, targets) < observed
             extreme += int(np.sum(~is_smaller))  # NaN counts against rejecting
             failed += int(np.sum(~np.asarray(refits.converged)))
@@ -147,19 +148,18 @@ def _null_mean(state: State, effect: Effect, null: str, grid: np.ndarray) -> np.
     return simulation.fixed_part(state) - np.sum(centred * removed, axis=1)
 
 
-def _refit(state: State, y: np.ndarray) -> Solution:
+def _refit(state: State, drawn: Rows) -> Solution:
     given = state.options
     optimizer = None if given["optimizer"] == saved_fit.UNSAVED else given["optimizer"]
     options = _options(state, given["covariance"], given["method"], optimizer, given["max_steps"])
     return solve_on_host(
         state.design,
-        y,
+        drawn.y,
         options,
         given["lam"],
         given["eta"],
-        offset=state.rows.offset,
-        trials=state.rows.trials,
         start=state.solution if options.revision.restarts else None,
+        **drawn.per_row,
     )
 
 
@@ -199,10 +199,7 @@ def _likelihood_ratio(state: State, effect: Effect, null: str) -> TestResult:
     options = _options(state, state.covariance, "reml")._replace(method="likelihood")
     options = options.without_averaging()  # an average of fits maximises no likelihood
 
-    fits = [
-        solve_on_host(each, rows.y, options, lam=0.0, offset=rows.offset, trials=rows.trials)
-        for each in (reduced, design)
-    ]
+    fits = [solve_on_host(each, rows.y, options, lam=0.0, **rows.per_row) for each in (reduced, design)]
     if not all(fit.converged for fit in fits):
         warn("A maximum-likelihood fit did not converge, so the likelihood ratio is not reliable.")
     under_null, in_full = (float(np.asarray(inner(fit).deviance)) for fit in fits)

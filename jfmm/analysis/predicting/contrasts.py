@@ -9,6 +9,7 @@ import pandas as pd
 from jfmm.analysis.predicting.new_rows import locate, read, read_history
 from jfmm.analysis.predicting.query import Query
 from jfmm.analysis.predicting.response_scale import Scale
+from jfmm.analysis.predicting.support import warn_past_groups
 from jfmm.analysis.predicting.tables import follow_time
 from jfmm.backend import as_concrete, warn
 from jfmm.model import IDENTITY
@@ -37,6 +38,7 @@ def table(query: Query, data: Any, weights: Any, kind: str | None) -> pd.DataFra
         if own is not None:
             matrix[i] = matrix[i, _places(own, index, data)]
 
+    warn_past_groups(state, rows.time, rows.x)
     points, known = locate(state, rows, kind, read_history(state, query.history))
     points, _ = follow_time(query, points, data, rows)
     sums, _ = Scale.at(query, points).sums(

@@ -16,6 +16,7 @@ from jfmm.reading import Rows, frames
 HINTS = {
     "offset": "An offset of 0 gives the rate for one unit of exposure.",
     "trials": "Give each row's total.",
+    "censored": "Give 0 where a row is exact.",
 }
 
 
@@ -69,7 +70,7 @@ def covariates_in(state: State, data: Any, rows: Rows, parts: str) -> pd.DataFra
 def read_history(state: State, history: Any) -> Visits | None:
     if history is None:
         return None
-    rows = read(state, history, "history", "xzly", ("weights", "offset", "trials"))
+    rows = read(state, history, "history", "xzly", ("weights", "offset", "trials", "censored"))
     if not rows.complete.all():
         warn(f"Dropped {(~rows.complete).sum()} rows of history with missing values.")
     return Visits(rows, covariates_in(state, history, rows, "xz"))
@@ -109,7 +110,7 @@ def _history(state: State, rows: Rows, visits: Rows) -> Any:
         )
     both = old.then(new)
     columns = (both.time, both.x, both.z, both.weights)
-    return inner(state.design).history(both.labels, columns, both.y, both.offset, both.trials)
+    return inner(state.design).history(both.labels, columns, both.y, **both.per_row)
 
 
 def _warn_of_unused(state: State, rows: Rows, visits: Rows) -> None:

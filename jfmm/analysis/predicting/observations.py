@@ -8,7 +8,7 @@ import pandas as pd
 
 from jfmm.analysis.curves import Estimates
 from jfmm.analysis.numerics import TINY
-from jfmm.backend import warn
+from jfmm.backend import using_numpy, warn
 from jfmm.model import LOG, WIDE_LINK, Continuous, Linked, normal_nodes
 
 # Nodes for each sd of the curve; past it, an end is off by under 0.01 of that sd.
@@ -125,7 +125,9 @@ class _Mixture(NamedTuple):
         return high
 
 
-def of_continuous(family: Continuous, found: Estimates, weights: np.ndarray, level: float) -> pd.DataFrame:
+def of_continuous(family: Continuous, found: Estimates, level: float) -> pd.DataFrame:
     of_curve = np.maximum(found.mse - found.noise, 0.0)
+    with using_numpy():
+        weights = family.noise_variance() / found.noise
     half_width = family.half_width(of_curve, weights, level)
     return found.frame(half_width / np.sqrt(found.mse))

@@ -34,7 +34,7 @@ class Scale(NamedTuple):
             none = np.zeros((count, 0))
             return cls(link, np.zeros(count), none, none, np.zeros((0, 0)))
 
-        variance = state.level_variances(points.time, points.z).sum(axis=1)
+        variance = state.level_variances(points.time, points.z).sum(axis=1) + state.latent_variance
         if link is LOG and np.any(variance > WIDE_LINK**2):
             warn(
                 f"Subjects' log means have an sd of up to {variance.max() ** 0.5:.2g}, as where many have only "

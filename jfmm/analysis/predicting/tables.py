@@ -12,6 +12,7 @@ from jfmm.analysis.predicting.new_rows import covariates_in, locate, read, read_
 from jfmm.analysis.predicting.profiles import Profiles, covariates, timed_terms
 from jfmm.analysis.predicting.query import Query
 from jfmm.analysis.predicting.response_scale import Scale
+from jfmm.analysis.predicting.support import warn_past_groups
 from jfmm.model import Continuous, Linked
 from jfmm.prediction import two_sided
 from jfmm.reading import Rows
@@ -33,6 +34,8 @@ def of_rows(query: Query, new: Any, kind: str, weights: Any) -> pd.DataFrame:
         )
 
     rows = _rows(query, new, kind, weights)
+    if new is not None:
+        warn_past_groups(state, rows.time, rows.x)
     points, known = locate(state, rows, kind, read_history(state, query.history))
     curves = query.curves(known, is_observation)
     if is_observation and not state.family.is_gaussian:
@@ -48,6 +51,7 @@ def of_rows(query: Query, new: Any, kind: str, weights: Any) -> pd.DataFrame:
 
 def of_coefficients(query: Query, times: Any) -> pd.DataFrame:
     time, labels = query.state.times(times)
+    warn_past_groups(query.state, time)
     names = query.state.schema.names("x")
     points = Points.of_coefficients(time, np.eye(len(names)))
     curves = query.curves()
@@ -125,4 +129,4 @@ def _observations(query: Query, curves: Curves, rows: Rows, points: Points) -> p
     if isinstance(family, Linked):
         return observations.of_linked(family, found, rows.totals, query.level)
     assert isinstance(family, Continuous)
-    return observations.of_continuous(family, found, rows.weights, query.level)
+    return observations.of_continuous(family, found, query.level)

@@ -17,6 +17,7 @@ from jfmm.analysis.simulation import fixed_part, responses
 from jfmm.analysis.state import State
 from jfmm.arrays import evaluate_on_host, to_record
 from jfmm.model import IDENTITY
+from jfmm.reading import Rows
 
 MAX_POINTS = 20_000  # more dots only blacken a panel and slow it
 EXTREMES = 1000  # the dots at each end that are always drawn: an outlier must never be thinned away
@@ -125,19 +126,20 @@ def expected_autocorrelation(state: State, rng: np.random.Generator) -> np.ndarr
     """
     draws = min(MAX_DRAWS, math.ceil(SIMULATED_ROWS / state.design.n_rows))
     found = []
-    for y in responses(state, fixed_part(state), rng, draws):
-        evidence = Evidence(_with_response(state, y))
+    drawn = responses(state, fixed_part(state), rng, draws)
+    for i, y in enumerate(drawn.y):
+        rows = drawn._replace(y=y, censored=None if drawn.censored is None else drawn.censored[i])
+        evidence = Evidence(_with_response(state, rows))
         residuals = evidence.quantile_residuals(rng.uniform(size=len(y)))
         found.append(autocorrelation(evidence, residuals)[0])
     return np.mean(found, axis=0)
 
 
-def _with_response(state: State, y: np.ndarray) -> State:
+def _with_response(state: State, rows: Rows) -> State:
     """The fit of another response, at the same variances."""
-    rows = state.rows._replace(y=y)
     record = state.record
     if not state.family.is_gaussian:  # the record holds the link, which moves with the response
         parameters = state.solution.parameters
-        refitted = evaluate_on_host(state.design, y, parameters, state.given, rows.offset, rows.trials)
+        refitted = evaluate_on_host(state.design, rows.y, parameters, state.given, **rows.per_row)
         record = {**record, "link": to_record(state.design, refitted)["link"]}
     return dataclasses.replace(state, rows=rows, record=record)

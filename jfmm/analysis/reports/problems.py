@@ -1,14 +1,14 @@
 """What went wrong with a fit, in the sentences that its warnings and its summary share."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from jfmm.analysis.checks import of_values
 from jfmm.analysis.predicting.profiles import distinct_rows
 from jfmm.analysis.state import State
 from jfmm.arrays import needed_fall, separated_columns
 from jfmm.estimation import CANCELLATION, ROUGHEST, Status
+from jfmm.model import LOG
 
 OUTCOMES = {
     Status.CONVERGED: "Converged in {steps} steps.",
@@ -28,15 +28,32 @@ OUTCOMES = {
     ),
 }
 HUGE_TOTAL = ROUGHEST / CANCELLATION / 10  # of the counts, from which their rounding can stall the search
+WIDE_OFFSET = 7.0  # exposures seldom differ a thousandfold
 LISTED = 5  # levels named in a message
 
 
 def outcome(state: State) -> str:
+    if state.solution.converged:
+        return _status(state)
+    return " ".join([_status(state), *_likely_causes(state)])
+
+
+def _likely_causes(state: State) -> list[str]:
+    """What the data alone show. The other checks need a fit."""
+    verdict = of_values(state)
+    causes = [] if verdict.passed else [verdict.finding, verdict.advice]
+    offset = state.rows.offsets
+    if state.link is LOG and offset.min() > 0 and np.ptp(offset) > WIDE_OFFSET:
+        causes.append(f"The offset runs up to {offset.max():g}. If it is an exposure, pass its logarithm as offset=.")
+    return causes
+
+
+def _status(state: State) -> str:
     status = Status(int(state.solution.status))
     if status == Status.SEPARATION:
         return _separation(state)
     sizes = state.rows.y + state.rows.totals
-    if status == Status.STALLED and state.family.is_count and sizes.sum() > HUGE_TOTAL:
+    if status == Status.STALLED and state.family.is_discrete and sizes.sum() > HUGE_TOTAL:
         return (
             f"The fit did not converge: its values reach {sizes.max():.0e}, and rounding in the likelihood of such "
             "huge counts hides the best fit. Its results are not reliable. Fit their logarithm, or the log odds, "
@@ -48,6 +65,11 @@ def outcome(state: State) -> str:
 def failures(checks: pd.DataFrame) -> list[str]:
     failed = checks[~checks.passed].itertuples()
     return [f"The check {row.Index!r} failed. {row.finding} {row.advice}" for row in failed]
+
+
+def remarks(checks: pd.DataFrame) -> list[str]:
+    noted = checks[checks.passed & (checks.advice != "")].itertuples()
+    return [f"The check {row.Index!r} remarks: {row.finding} {row.advice}" for row in noted]
 
 
 def fall_needed(state: State, kind: str) -> float:
@@ -105,7 +127,7 @@ def _empty_levels(state: State) -> list[str]:
     found = []
     explained = np.zeros(len(state.rows.y), bool)
     for term in sorted(schema.terms.fixed, key=lambda term: term.degree):
-        if not _is_grouping(state, term):
+        if not schema.is_grouping(term):
             continue
         table = schema.table[schema.terms.columns_of([term])]
         first, cell = distinct_rows(table)
@@ -116,17 +138,3 @@ def _empty_levels(state: State) -> list[str]:
             found.append("the level " + " with ".join(levels))
         explained |= is_empty[cell]
     return found
-
-
-def _is_grouping(state: State, term: Any) -> bool:
-    """Whether the term gives each combination of its columns' values a coefficient."""
-    schema = state.schema
-    factors = schema.terms.factors_of([term])
-    for factor in factors:
-        if not factor.is_column and factor.marked is None:
-            return False
-        name = factor.reads[factor.marked or factor.tree]
-        is_factor = factor.marked is not None or not schema.covariates[name].is_number
-        if not is_factor and schema.table[name].nunique() > 2:
-            return False
-    return bool(factors)

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Points
-from jfmm.analysis.reports.problems import failures, fall_needed, outcome, unfitted_noise
+from jfmm.analysis.reports.problems import failures, fall_needed, outcome, remarks, unfitted_noise
 from jfmm.analysis.state import State
-from jfmm.arrays import effective_degrees
+from jfmm.arrays import effective_degrees, noise_parts
 from jfmm.backend import inner, printable
 from jfmm.estimation import CANDIDATES
-from jfmm.model import NOISE_KINDS
 from jfmm.prediction import two_sided
 
 NEARLY_ALL = 0.99  # of a curve's variance, which the components that are counted hold
@@ -34,6 +33,7 @@ def summary(state: State, checks: pd.DataFrame) -> str:
         *_shares(state),
         "",
         *verdicts,
+        *remarks(checks),
         *unfitted_noise(state),
         outcome(state),
     ]
@@ -80,7 +80,10 @@ def _method(state: State) -> str:
 
 def _family(state: State) -> list[str]:
     family = state.family
-    parts = [f"Family: {family.name}, {family.link.name} link"]
+    sides = state.rows.censored
+    parts = [f"Family: {family.name if sides is None else 'gaussian'}, {family.link.name} link"]
+    if sides is not None:
+        parts.append(f"{np.sum(sides < 0)} rows censored from below, and {np.sum(sides > 0)} from above")
     if family.takes_trials:
         parts.append(_success(state))
     parameters = family.describe()
@@ -102,17 +105,17 @@ def _success(state: State) -> str:
 
 
 def _noise(state: State) -> list[str]:
-    if state.family.is_count:
+    if state.family.is_count and state.falls is None and not state.noise_model:
         return []
     if state.falls is not None:
         why = "chosen from the data"
     elif state.options.get("noise") == "auto":
-        why = "the only kind that is chosen with this method, covariance or family"
+        why = "the only kind that is chosen with this method or covariance"
     else:
         why = "as given"
     kinds = " and ".join(state.noise_model) or "white"
     lines = [
-        f"Noise sd: {state.noise_sd:.4g}",
+        *([] if state.family.is_count else [f"Noise sd: {state.noise_sd:.4g}"]),
         f"Noise model: {kinds}, {why}",
         *_noise_evidence(state),
     ]
@@ -121,10 +124,15 @@ def _noise(state: State) -> list[str]:
         lines.append(f"  The sd runs from {sd.min():.4g} to {sd.max():.4g} over time.")
     serial = state.solution.parameters.serial
     if serial is not None:
-        share, reach = serial
+        size, reach = serial
+        if state.family.is_count:
+            how_much = f"It has an sd of {size**0.5:.4g} on the {state.link.name} scale"
+        else:
+            white, correlated = noise_parts(state.solution)
+            how_much = f"{correlated / (white + correlated):.0%} of its variance is serial"
         unit = "" if state.schema.time.origin is None else " days"
         lines += [
-            f"  {share:.0%} of its variance is serial, with a correlation of exp(-gap / {reach:.4g}{unit}).",
+            f"  {how_much}, with a correlation of exp(-gap / {reach:.4g}{unit}).",
             "  That is an assumption: no data can tell serial noise from a rough curve.",
             '  noise="white" counts the rough part as curve.',
         ]
@@ -135,7 +143,7 @@ def _noise_evidence(state: State) -> list[str]:
     if state.falls is None:
         return []
     lines = []
-    for kind in NOISE_KINDS:
+    for kind in state.family.noise_kinds:
         evidence = "leaves no clear sign in the residuals"
         if kind in state.falls:
             needed = fall_needed(state, kind)

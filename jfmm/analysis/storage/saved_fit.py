@@ -14,12 +14,13 @@ from jfmm.archive import Archive, open_archive, write_archive
 from jfmm.arrays import checked_family
 from jfmm.design import MAX_SIZE, BSpline
 from jfmm.estimation import revision_of
+from jfmm.model import Censored
 from jfmm.reading import Covariate, OldRules, Roles, Rows, Rules, Schema, Terms, TimeAxis, safety
 
 FORMAT = "jfmm fit"
 VERSION = 4
 UNSAVED = "of your own"  # stands in for a covariance or an optimizer, which are code
-ROLES = ("nested", "crossed", "offset", "trials", "family")
+ROLES = ("nested", "crossed", "offset", "trials", "family", "censored")
 BEFORE_VERSION_3: dict[str, Any] = {name: Roles._field_defaults[name] for name in ROLES}
 BEFORE_VERSION_3 |= {"level_formulas": [], "units": [], "falls": None}
 MAX_LEVELS = 64
@@ -126,7 +127,7 @@ def _label_entries(roles: Roles) -> list[str]:
 
 
 def _value_entries(roles: Roles) -> list[str]:
-    return ["weights", *(name for name in ("offset", "trials") if getattr(roles, name) is not None)]
+    return ["weights", *(name for name in ("offset", "trials", "censored") if getattr(roles, name) is not None)]
 
 
 def open_file(path: str | os.PathLike[str]) -> contextlib.AbstractContextManager[Archive]:
@@ -147,12 +148,14 @@ def require_listed_entries(archive: Archive) -> None:
 def restore(archive: Archive) -> Saved:
     """All but the record, whose forms depend on the design: `estimates.read` gives that."""
     header = archive.header if archive.header["version"] > 2 else archive.header | BEFORE_VERSION_3
+    header = header if header["version"] > 3 else header | {"censored": None}
     covariates = _covariates(header)
     rules_version = _rules_version(header)
     old = OldRules(covariates) if rules_version == 1 else None
     subject, time_name, weights = unpack(header["names"])
     roles = Roles(subject, weights=weights, **{name: unpack(header[name]) for name in ROLES})
-    checked_family(roles.family)
+    if roles.family != (checked_family(roles.family) if roles.censored is None else Censored.name):
+        raise ValueError("it is damaged: it has censored rows in another family")
     terms = _terms(header, roles, covariates, old)
 
     index = unpack_index(header["index"])

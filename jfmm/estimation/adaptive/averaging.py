@@ -13,7 +13,7 @@ from jfmm.estimation.optimize import Search
 from jfmm.estimation.problem import Problem
 from jfmm.estimation.reml import Estimate, by_reml
 from jfmm.estimation.status import Status
-from jfmm.model import SHRUNK, TAIL_SHARE, Averaged, Components, Family, LowRank, Noise, Sensitivity
+from jfmm.model import SHRUNK, TAIL_SHARE, Averaged, Components, LowRank, Sensitivity, family_of, noise_of
 
 # A candidate's weight is exp(−score/2), where the score is its deviance, plus these. All were chosen by simulation.
 PER_DEGREE = 3.0
@@ -45,10 +45,11 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
     first = by_reml(problem, eta, search)
     assert first.sensitivity.sigma is not None
     curves = len(units)
-    is_family = isinstance(problem.rows, Family)
+    is_family = family_of(problem.rows) is not None
     basis = problem.model.basis
     # Serial noise is held as it was fitted, beside all the shapes. It hides the loss of some, but cannot replace them.
-    is_serial = isinstance(problem.rows, Noise) and problem.rows.serial
+    noise = noise_of(problem.rows)
+    is_serial = noise is not None and noise.serial
     is_allowed = np.array([name != "low rank" or not is_serial for name in CANDIDATES])
     own_search = search._replace(optimizer=None, max_steps=MOST_STEPS)
 

@@ -1,16 +1,20 @@
 """The distributions of a response, one to a file, and the Gaussian problems that stand in for them."""
 
 from jfmm.model.families.binomial import Binomial
+from jfmm.model.families.censored import SIDES, Censored
+from jfmm.model.families.gamma import Gamma
 from jfmm.model.families.gaussian import Gaussian
 from jfmm.model.families.interface import Continuous, Counts, Family, Fault, Linked
 from jfmm.model.families.link_search import search_link
 from jfmm.model.families.links import IDENTITY, LOG, LOGIT, WIDE_LINK, Link, normal_nodes
 from jfmm.model.families.negative_binomial import NegativeBinomial
+from jfmm.model.families.noisy import NoisyFamily, combined, family_of, noise_of, noise_sizes
 from jfmm.model.families.poisson import Poisson
 from jfmm.model.families.rounding import whole
 from jfmm.model.families.student import Student
-from jfmm.model.families.working_rows import FamilyRows, Solver, first_link
+from jfmm.model.families.working_noise import WorkingNoise
+from jfmm.model.families.working_rows import FamilyRows, Placed, Solver, first_link
 
 FAMILIES: dict[str, type[Family]] = {
-    family.name: family for family in (Gaussian, Binomial, Poisson, NegativeBinomial, Student)
+    family.name: family for family in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Student, Censored)
 }

@@ -9,8 +9,6 @@ from jfmm.backend import Array, special, xp
 from jfmm.model.families.interface import Counts, Density, Derivatives, Fault
 from jfmm.model.families.links import LOGIT, log_logistic, logistic
 
-LEAST_INFORMATION = 1e-12  # so that a row far out on the link can be divided by it
-
 
 class Binomial(Counts):
     name = "binomial"
@@ -43,9 +41,6 @@ class Binomial(Counts):
 
     def variance(self, mean: Any, trials: Any) -> np.ndarray:
         return trials * mean * (1 - mean)
-
-    def information(self, y: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return np.maximum(self.variance(mean, size), LEAST_INFORMATION)
 
     def cdf(self, y: np.ndarray, mean: np.ndarray, trials: Any) -> np.ndarray:
         below_all = scipy.special.betainc(np.maximum(trials - y, 1), y + 1, 1 - mean)

@@ -15,7 +15,8 @@ from jaxtyping import Float
 from jfmm.backend import Array, Scalar, Tree, in_numpy, map_slices, xp
 from jfmm.model.families.links import IDENTITY, LOG, Link, normal_nodes
 from jfmm.model.families.rounding import Values, whole
-from jfmm.model.variances import Penalty
+from jfmm.model.noise import NOISE_KINDS
+from jfmm.model.variances import NOISE_OFF_ZERO, Penalty
 
 NODE_STEP = 0.6  # in sds. It averages a logistic density to five digits at an sd of 3, and to two at 6.
 NODE_REACH = 5.5
@@ -69,11 +70,13 @@ class Family:
     link: ClassVar[Link] = IDENTITY
     is_gaussian: ClassVar[bool] = False
     is_count: ClassVar[bool] = False  # true of any `Linked`: it is fitted as counts are
+    is_discrete: ClassVar[bool] = False
     values: ClassVar[str] = "numbers"  # what it needs, for the error that names a `Fault`
     takes_trials: ClassVar[bool] = False
     least_shape: ClassVar[float | None] = None  # which `Parameters.shape` must exceed. None if it has none.
     first: ClassVar[tuple[float, ...]] = ()  # where φ starts, and where its penalty is centred
     spread: ClassVar[tuple[float, ...]] = ()  # the penalty's weights
+    noise_kinds: ClassVar[tuple[str, ...]] = NOISE_KINDS  # that it can have
     allows_outliers: ClassVar[bool] = False
     heavier_tailed: ClassVar[str | None] = None  # the family to advise where outliers are real
 
@@ -136,6 +139,11 @@ class Family:
     def adopt(self, other: Any) -> Float[Array, " f"]:
         return other.phi if type(other) is type(self) else self.phi
 
+    @property
+    def log_scale(self) -> Scalar:
+        """Of the white noise on the link's scale, squared, which serial noise is measured against."""
+        return 0.0
+
     def noise_variance(self) -> Scalar:
         """What an observation of weight 1 adds on the link's scale."""
         return 0.0
@@ -146,10 +154,6 @@ class Family:
         """Its parameters, for the summary."""
         return None
 
-    def information(self, y: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """The precision with which a row measures its link, as the fit takes it."""
-        raise NotImplementedError
-
     def draw(self, rng: np.random.Generator, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
@@ -159,7 +163,7 @@ class Linked(Family):
 
     link = LOG
     is_count = True
-    is_discrete: ClassVar[bool] = False
+    noise_kinds = ("serial",)
     has_skewed_residuals: ClassVar[bool] = False  # its weights depend on the response, so checks use Pearson's
 
     def variance(self, mean: Any, trials: Any) -> np.ndarray:
@@ -200,7 +204,22 @@ class Counts(Linked):
 
 
 class Continuous(Family):
-    """The curve plus noise."""
+    """The curve plus noise. φ starts with the log of its squared scale."""
+
+    @property
+    def log_scale(self) -> Scalar:
+        return self.phi[0]
+
+    def first_link(self, y: Array, trials: Any) -> Array:
+        return 0 * y + np.array([0.0, 1.0])
+
+    def penalty(self) -> Penalty:
+        value, gradient, curvature = super().penalty()
+        in_scale = np.eye(len(self.first))[0]
+        return Penalty(value - NOISE_OFF_ZERO * self.phi[0], gradient - NOISE_OFF_ZERO * in_scale, curvature)
+
+    def rescale(self, factor: Scalar) -> Self:
+        return self.with_phi(self.phi + xp.log(factor) * np.eye(len(self.first))[0])
 
     def normal_score(self, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """The standard normal value with the residual's quantile."""

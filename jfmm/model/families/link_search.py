@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Float
 
 from jfmm.backend import Array, Scalar, cholesky, in_numpy, solve_lower, while_loop, xp
-from jfmm.model.families.working_rows import LEAST_WEIGHT, FamilyRows, Solver
+from jfmm.model.families.working_noise import LEAST_WEIGHT
+from jfmm.model.families.working_rows import FamilyRows, Solver
 
 MAX_STEPS = 1000  # it takes about ten, or thirty under separation
 LONGEST_MOVE = 2.0  # of a count's link in one step, beyond which its weight says nothing
@@ -79,19 +80,18 @@ def search_link(
 def _next_link(rows: FamilyRows, fit: Solver) -> Float[Array, "tile slot m"]:
     working = rows.working()
     random, regression, theta_root = fit(working)
-    mean = rows.tiles.fitted(regression.theta, random.total_effects(regression))
+    noise = rows.noise
+    mean = noise.link(working, random, regression)
     if not rows.has_sd:
         return mean
-    leverage = working.curves_leverage(random)
+    variance = noise.curves_variance(working, random)
     if not rows.family.is_count:  # a count's θ may be separated, and then has no variance to average over
-        leverage += working.theta_leverage(random, theta_root)
-    variance = xp.where(rows.tiles.real, leverage / rows.root_weight**2, 1.0)
-    sd: Array = xp.sqrt(xp.maximum(variance, LEAST_WEIGHT))
-    if rows.family.is_count:
-        # A larger sd raises a rare event's weight, which lowers the next sd. Undamped, that swings ever wider.
-        old = rows.link[..., 1:]
-        log_weight_slope = rows.derivatives.weight_slope / rows.root_weight**2
-        sd = old + (sd - old) / (1 + (old * log_weight_slope / 2) ** 2)
+        variance += noise.theta_variance(working, random, theta_root)
+    sd = xp.sqrt(xp.maximum(xp.where(rows.tiles.real, variance, 1.0), LEAST_WEIGHT))
+    # A larger sd raises a rare event's weight, which lowers the next sd. Undamped, that swings ever wider.
+    old = rows.link[..., 1:]
+    log_weight_slope = rows.derivatives.weight_slope / noise.weight * rows.tiles.real
+    sd = old + (sd - old) / (1 + (old * log_weight_slope / 2) ** 2)
     return xp.concatenate([mean, sd], axis=-1)
 
 

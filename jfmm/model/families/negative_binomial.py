@@ -57,9 +57,6 @@ class NegativeBinomial(Counts):
     def variance(self, mean: Any, trials: Any) -> np.ndarray:
         return mean + mean**2 / self.k
 
-    def information(self, y: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return (y + self.k) * self.k * mean / (self.k + mean) ** 2
-
     def cdf(self, y: np.ndarray, mean: np.ndarray, trials: Any) -> np.ndarray:
         return scipy.special.betainc(self.k, y + 1, self.k / (self.k + mean))
 

@@ -36,9 +36,6 @@ class Poisson(Counts):
     def variance(self, mean: Any, trials: Any) -> np.ndarray:
         return mean
 
-    def information(self, y: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        return mean
-
     def cdf(self, y: np.ndarray, mean: np.ndarray, trials: Any) -> np.ndarray:
         return scipy.special.gammaincc(y + 1, mean)
 

@@ -14,9 +14,7 @@ import scipy.special
 from jfmm.backend import Array, Scalar, special, using_numpy, xp
 from jfmm.model.families.interface import Continuous, Density, Derivatives
 from jfmm.model.families.links import normal_nodes
-from jfmm.model.variances import NOISE_OFF_ZERO, Penalty
 
-IN_SCALE = np.array([1.0, 0.0])  # picks log s² from φ
 NODE_STEP = 0.4  # over the t's random variance, for six digits of a quantile
 MAX_NEWTON = 100
 
@@ -65,16 +63,6 @@ class Student(Continuous):
             score_slopes=precision * e * log_precision_slopes,
         )
 
-    def first_link(self, y: Array, trials: Any) -> Array:
-        return 0 * y + np.array([0.0, 1.0])
-
-    def penalty(self) -> Penalty:
-        value, gradient, curvature = super().penalty()
-        return Penalty(value - NOISE_OFF_ZERO * self.phi[0], gradient - NOISE_OFF_ZERO * IN_SCALE, curvature)
-
-    def rescale(self, factor: Scalar) -> Self:
-        return self.with_phi(self.phi + xp.log(factor) * IN_SCALE)
-
     def noise_variance(self) -> Scalar:
         scale, nu = self.reported()
         return scale * nu / (nu - 2)
@@ -87,10 +75,6 @@ class Student(Continuous):
     def describe(self) -> str | None:
         scale, nu = self._numbers()
         return f"{nu:.3g} degrees of freedom, scale {scale**0.5:.4g}"
-
-    def information(self, y: np.ndarray, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
-        scale, nu = self._numbers()
-        return size / scale * (nu + 1) / (nu + 3)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
         scale, nu = self._numbers()

@@ -4,18 +4,20 @@ A link with one column is the joint mode of θ and α, and the deviance is Lapla
 column, the link is a normal posterior's mean and sd, and the deviance is a variational bound.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, Tree, block_sum, xp
+from jfmm.backend import Array, Scalar, Tree, block_sum, resize, xp
 from jfmm.design import Blocks, Observed, Tiles
 from jfmm.model.families.interface import Density, Derivatives, Family
+from jfmm.model.families.noisy import NoisyFamily, family_of, noise_of
+from jfmm.model.families.working_noise import WorkingNoise, working_noise
 from jfmm.model.gaussian import Deviance, Elimination, Regression, Slopes, Working, working_problem
-from jfmm.model.variances import Components
+from jfmm.model.variances import Components, RowModel
 
-LEAST_WEIGHT = 1e-30  # so that a row far out on the link can be divided by it
 FIRST_SD = 1.0  # of a count's link
 
 # Fits a working problem. The last result is C, where C'C is the variance of θ.
@@ -31,61 +33,155 @@ def first_link(family: Family, observed: Observed, averages: bool) -> Float[Arra
     return link
 
 
+class Placed(NamedTuple):
+    """A family, and what its noise model makes of each row."""
+
+    model: RowModel
+    observed: Observed
+    shapes: Float[Array, "tile slot shape"]  # of which log v is a sum
+    log_variance: Scalar  # log v
+
+    @classmethod
+    def on(cls, model: RowModel, tiles: Tiles, observed: Observed) -> "Placed":
+        noise = noise_of(model)
+        if noise is None or not noise.shapes:
+            return cls(model, observed, observed.y[..., :0], 0.0)
+        shapes = noise.shape_values(tiles.time) * tiles.real
+        return cls(model, observed, shapes, shapes @ noise.phi[: noise.shapes, None])
+
+    @property
+    def family(self) -> Family:
+        family = family_of(self.model)
+        assert family is not None
+        return family
+
+    @property
+    def serial_mean(self) -> Scalar:
+        return self.model.serial_mean if isinstance(self.model, NoisyFamily) else 0.0
+
+    def derivatives(self, link: Array) -> Derivatives:
+        found = self._in_own_units(self.family.derivatives, self.family.averaged_derivatives, link)
+        if not self.shapes.size:
+            return found
+        size = xp.exp(self.log_variance / 2)
+        return Derivatives(found.score / size, found.weight / size**2, found.weight_slope / size**3)
+
+    def density(self, link: Array, derivatives: Derivatives) -> Density:
+        """With a slope for every entry of φ. log v acts as the log scale does, and log τ² moves the link."""
+        found = self._in_own_units(self.family.density, self.family.averaged_density, link)
+        own = len(self.family.first)
+        count = len(self.model.phi)
+        moved = self.serial_mean * (np.arange(count) == count - 2)
+
+        def widened(slopes: Scalar, in_link: Array) -> Array:
+            of_family = xp.broadcast_to(slopes + 0 * in_link, (*in_link.shape[:2], max(own, 1)))
+            both = xp.concatenate([of_family[..., :own], of_family[..., :1] * self.shapes], axis=-1)
+            return resize(both, count, axis=-1) + in_link * moved
+
+        is_density = True if self.observed.censored is None else self.observed.censored == 0  # and not a chance
+        return Density(
+            deviance=found.deviance + self.log_variance * is_density,
+            deviance_slopes=widened(found.deviance_slopes, -2 * derivatives.score),
+            score_slopes=widened(found.score_slopes * xp.exp(-self.log_variance / 2), -derivatives.weight),
+            weight_slopes=widened(found.weight_slopes, derivatives.weight_slope),
+        )
+
+    def _in_own_units(self, plain: Callable[..., Tree], averaged: Callable[..., Tree], link: Array) -> Tree:
+        """The family sees each row divided by √v."""
+        y, offset, trials, censored = self.observed
+        if self.shapes.size:
+            size = xp.exp(self.log_variance / 2)
+            y = y / size
+            link = link / size
+        eta = link[..., :1] if offset is None else link[..., :1] + offset + self.serial_mean
+        extra = trials if censored is None else censored
+        return plain(eta, y, extra) if link.shape[2] == 1 else averaged(eta, link[..., 1:], y, extra)
+
+
 class FamilyRows(NamedTuple):
     """Build it with `FamilyRows.at`."""
 
-    family: Family
+    placed: Placed
     blocks: Blocks
-    observed: Observed
-    link: Float[Array, "tile slot m"]  # Wθ + Uα, without the offset
+    link: Float[Array, "tile slot m"]  # Wθ + Uα and any serial noise, without the offset
     derivatives: Derivatives
+    noise: WorkingNoise
     density: Density | None = None  # the search does without it
 
     @classmethod
-    def at(cls, family: Family, blocks: Blocks, observed: Observed, link: Array) -> "FamilyRows":
-        derivatives = _on_rows(family.derivatives, family.averaged_derivatives, observed, link)
-        return cls(family, blocks, observed, link, derivatives)
+    def at(cls, placed: Placed, blocks: Blocks, link: Array) -> "FamilyRows":
+        assert blocks.rows is not None
+        derivatives = placed.derivatives(link)
+        noise = working_noise(placed.model, blocks.rows.tiles, derivatives.weight, placed.log_variance)
+        return cls(placed, blocks, link, derivatives, noise)
 
     def with_density(self) -> "FamilyRows":
-        density = _on_rows(self.family.density, self.family.averaged_density, self.observed, self.link)
-        return self._replace(density=density)
+        return self._replace(density=self.placed.density(self.link, self.derivatives))
+
+    @property
+    def family(self) -> Family:
+        return self.placed.family
 
     @property
     def tiles(self) -> Tiles:
-        assert self.blocks.rows is not None
-        return self.blocks.rows.tiles
+        return self.noise.tiles
 
     @property
     def has_sd(self) -> bool:
         return self.link.shape[2] == 2
 
     @property
-    def root_weight(self) -> Float[Array, "tile slot 1"]:
-        return xp.sqrt(xp.maximum(self.derivatives.weight, LEAST_WEIGHT))
+    def response(self) -> Float[Array, "tile slot 1"]:
+        """The working one, on the link's scale."""
+        return (self.link[..., :1] + self.derivatives.score / self.noise.weight) * self.tiles.real
 
     def working(self) -> Working:
         """The Gaussian problem whose fit is the search's next step, or at its end the same link again."""
-        root = self.root_weight
-        real = self.tiles.real
-        y = (root * self.link[..., :1] + self.derivatives.score / root) * real
-        return working_problem(self.blocks, lambda x: x * (root * real), y)
+        return working_problem(self.blocks, self.noise.whiten, self.noise.whiten(self.response))
 
     def value(self, working: Working, white: Deviance) -> Array:
         """The deviance: the working problem's, with the family's in place of its squared residuals."""
         random = white.marginal.random
         fit = white.regression
-        assert self.density is not None
         squares = xp.sum(fit.residual**2) + fit.spare_squares[0]
         of_curves = xp.sum(random.scores(fit)[0] * random.effects(fit)[0])  # α'Ω⁻¹α
+        serial, of_serial = self.noise.serial_fit(working, random, fit)
         # The next step's gain makes the value stationary in the link, so the search's error does not show in it.
-        moved = self.tiles.fitted(fit.theta, random.total_effects(fit)) - self.link[..., :1]
-        by_row = self.density.deviance - 2 * self.derivatives.score * moved
+        moved = self.tiles.fitted(fit.theta, random.total_effects(fit)) + serial - self.link[..., :1]
+        gain = 2 * xp.sum(self.derivatives.score * moved * self.tiles.real)
+        return white.value - squares + of_curves + of_serial + xp.sum(self._own_terms()) - gain
+
+    def by_row(self) -> Float[Array, "tile slot 1"]:
+        """What each row adds to the working problem's deviance."""
+        return self._own_terms() - self.derivatives.score**2 / self.noise.weight * self.tiles.real
+
+    def _own_terms(self) -> Float[Array, "tile slot 1"]:
+        assert self.density is not None
+        terms = self.density.deviance + self.noise.log_det()
         if self.has_sd:  # the working problem's log|Σ| has paid for the posterior's spread already
-            by_row -= self.derivatives.weight * self.link[..., 1:] ** 2
-        return white.value - squares + of_curves + xp.sum(by_row * self.tiles.real)
+            terms = terms - self.derivatives.weight * self.link[..., 1:] ** 2
+        return terms * self.tiles.real
 
     def slopes(self, working: Working, white: Deviance, restricted: bool) -> Slopes:
-        """The working problem's gradient, and what the weights add as they change with the link.
+        """The working problem's gradient, with the density's in φ. The bound is stationary in the link."""
+        assert self.density is not None
+        by_row = self.density.deviance_slopes + self._serial_slopes(working, white, restricted)
+        in_omega = white.gradient().omega
+        in_lam = white.smoothing_gradient()
+        adjoints: Sequence[Array] = ()
+        if self.family.is_count:
+            added = self._through_weights(working, white, restricted)
+            by_row += added.phi
+            in_omega += added.components.omega
+            in_lam += added.log_lam
+            adjoints = added.adjoints
+        by_row = by_row * self.tiles.real
+        # Serial noise ties the rows' slopes together, so that their squares no longer add up to an information.
+        information = xp.tensordot(by_row, by_row, ((0, 1), (0, 1))) / 2 if self.noise.rows is None else None
+        return Slopes(Components(xp.zeros(()), in_omega), by_row.sum(axis=(0, 1)), in_lam, 1.0, information, adjoints)
+
+    def _through_weights(self, working: Working, white: Deviance, restricted: bool) -> Slopes:
+        """What a count's weights add as they change with the link. Its slopes in φ are by row.
 
         The slope of log|Σ| + log|H| in a row's link is its posterior variance times w'. One more regression, on that,
         carries it to every parameter. A variational bound is stationary in the weights, so there only log|H| counts.
@@ -93,39 +189,43 @@ class FamilyRows(NamedTuple):
         """
         fit = white.marginal
         random = fit.random
+        noise = self.noise
         density = self.density
         assert density is not None
-        real = self.tiles.real
-        leverage = working.theta_leverage(random, fit.root * restricted) * real
+        variance = noise.theta_variance(working, random, fit.root * restricted)
         if not self.has_sd:
-            leverage += working.curves_leverage(random) * real
-        variance = leverage / self.root_weight**2
-        adjoint = fit.regress(working.rows.response(variance * self.derivatives.weight_slope / self.root_weight))
+            variance += noise.curves_variance(working, random)
+        y = noise.whiten(variance * self.derivatives.weight_slope / noise.weight)
+        other = working._replace(response=working.rows.response(y)._replace(rows=Observed(y)))
+        adjoint = fit.regress(other.response)
         adjoints = random.scores(adjoint)
-
         products = [block_sum(a.mT, u.mT) for a, u in zip(adjoints, random.scores(white.regression))]
         in_omega = self.blocks.levels.collect([(each + each.T) / 2 for each in products])
-        in_lam = white.model.penalised @ (fit.penalty * adjoint.theta[:, 0] * white.theta)
-        moved = self.tiles.fitted(adjoint.theta, random.total_effects(adjoint))
-        in_phi = density.deviance_slopes + variance * density.weight_slopes + moved * density.score_slopes
-        in_phi = (in_phi * real)[..., : len(self.family.phi)]
-        return Slopes(
-            components=Components(xp.zeros(()), white.gradient().omega + in_omega),
-            phi=in_phi.sum(axis=(0, 1)),
-            log_lam=white.smoothing_gradient() - in_lam,
-            phi_bend=1.0,
-            phi_information=xp.tensordot(in_phi, in_phi, ((0, 1), (0, 1))) / 2,
-            adjoints=adjoints,
-        )
+        in_lam = -white.model.penalised @ (fit.penalty * adjoint.theta[:, 0] * white.theta)
+        in_phi = variance * density.weight_slopes + noise.link(other, random, adjoint) * density.score_slopes
+        if noise.rows is not None:
+            in_phi += self._in_phi(noise.serial_products(random, (other, adjoint), (working, white.regression)))
+        return Slopes(Components(xp.zeros(()), in_omega), in_phi, in_lam, adjoints=adjoints)
+
+    def _serial_slopes(self, working: Working, white: Deviance, restricted: bool) -> Scalar:
+        """The working problem's slopes in K, by row. That in a row's size is the whole noise's less the white's."""
+        if self.noise.rows is None:
+            return 0.0
+        products, in_serial = self.noise.rows.row_slopes(working, white, restricted)
+        weight = self.noise.weight
+        in_size = self.derivatives.score**2 / weight + weight * self.link[..., 1:] ** 2 - products
+        return self._in_phi(xp.concatenate([self.placed.shapes * in_size, in_serial], axis=-1))
+
+    def _in_phi(self, of_noise: Float[Array, "tile slot k"]) -> Float[Array, "tile slot f"]:
+        """From the noise model's part of φ to all of it. A family's scale multiplies τ²."""
+        own = len(self.family.first)
+        in_family = (np.arange(own) == 0) & (not self.family.is_count)
+        return xp.concatenate([of_noise[..., -2:-1] * in_family, of_noise], axis=-1)
 
     def pseudo_responses(self, residuals: Array) -> Float[Array, "tile slot f"]:
-        """The columns whose fit is minus the link's slope in φ."""
+        """The columns whose fit is minus the curves' slope in φ."""
         assert self.density is not None
-        columns = -self.density.score_slopes / self.root_weight * self.tiles.real
-        return columns[..., : len(self.family.phi)]
-
-
-def _on_rows(plain: Callable[..., Tree], averaged: Callable[..., Tree], observed: Observed, link: Array) -> Tree:
-    y, offset, trials = observed
-    eta = link[..., :1] if offset is None else link[..., :1] + offset
-    return plain(eta, y, trials) if link.shape[2] == 1 else averaged(eta, link[..., 1:], y, trials)
+        columns = self.noise.whiten(-self.density.score_slopes / self.noise.weight)
+        if self.noise.rows is None:
+            return columns
+        return columns + self._in_phi(self.noise.pseudo_responses(self.placed.shapes, residuals))

@@ -2,3 +2,4 @@
 
 from jfmm.model.noise.kinds import HALF_PERIODS, NOISE_KINDS, Noise
 from jfmm.model.noise.rows import NoisyRows
+from jfmm.model.noise.serial import kalman_filter

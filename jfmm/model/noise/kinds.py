@@ -76,9 +76,14 @@ class Noise:
         """log v."""
         return self.shape_values(time) @ self.phi[: self.shapes]
 
+    @property
+    def reach(self) -> Float[Array, ""]:
+        """ℓ, with the domain as [0, 1]."""
+        return self.gap * xp.exp(self.phi[-1])
+
     def on(self, tiles: Tiles) -> NoisyRows:
         shapes = self.shape_values(tiles.time) * tiles.real
         serial = None
         if self.serial:
-            serial = kalman_filter(tiles, self.phi[-2], self.gap * xp.exp(self.phi[-1]))
+            serial = kalman_filter(tiles, self.phi[-2], self.reach)
         return NoisyRows(shapes, shapes @ self.phi[: self.shapes, None], serial)

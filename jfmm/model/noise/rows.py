@@ -39,30 +39,34 @@ class NoisyRows(NamedTuple):
 
     def value(self, working: Working, white: Deviance) -> Array:
         """The deviance."""
-        logs = self.log_variance + (0.0 if self.serial is None else xp.log(self.serial.F))
-        return white.value + counted(logs, working.blocks.copies).sum()
+        return white.value + counted(self.by_row(), working.blocks.copies).sum()
+
+    def by_row(self) -> Float[Array, "tile slot 1"]:
+        """What each row adds to the working problem's deviance."""
+        return self.log_variance + (0.0 if self.serial is None else xp.log(self.serial.F))
 
     def slopes(self, working: Working, white: Deviance, restricted: bool) -> Slopes:
-        """In φ it is the posterior mean of the slope that the noise's own density has."""
-        random = white.marginal.random
-        theta_root = white.marginal.root * restricted
-        noise = white.variances.noise
-        residuals = working.residuals(random, white.regression)
-        if self.serial is None:
-            products = working.leverage(random, theta_root) + residuals**2 / noise
-            in_serial = residuals[..., :0]
-        else:
-            A, B = working.curves_uncertainty(random)
-            C = working.theta_uncertainty(random, theta_root)
-            left = xp.concatenate([A, C, residuals], axis=-1)
-            right = xp.concatenate([B, C, residuals], axis=-1)
-            products, in_serial = self.serial.gradient(left, right / noise)
+        products, in_serial = self.row_slopes(working, white, restricted)
         by_row = xp.concatenate([self.shapes * (1 - products), in_serial], axis=-1)
         phi = counted(by_row, working.blocks.copies).sum(axis=(0, 1))
         bend: Scalar = 0.0
         if self.serial is not None:
             bend = (1 - 2 * self.serial.share) * np.eye(len(phi))[-2]
         return Slopes(white.gradient(), phi, white.smoothing_gradient(), bend)
+
+    def row_slopes(self, working: Working, white: Deviance, restricted: bool) -> tuple[Array, Array]:
+        """The posterior means of what `Filter.gradient` gives for the noise."""
+        random = white.marginal.random
+        theta_root = white.marginal.root * restricted
+        noise = white.variances.noise
+        residuals = working.residuals(random, white.regression)
+        if self.serial is None:
+            return working.leverage(random, theta_root) + residuals**2 / noise, residuals[..., :0]
+        A, B = working.curves_uncertainty(random)
+        C = working.theta_uncertainty(random, theta_root)
+        left = xp.concatenate([A, C, residuals], axis=-1)
+        right = xp.concatenate([B, C, residuals], axis=-1)
+        return self.serial.gradient(left, right / noise)
 
     def pseudo_responses(self, residuals: Float[Array, "tile slot 1"]) -> Float[Array, "tile slot f"]:
         """(∂Σ/∂φ)Py, in the working rows."""

@@ -1,6 +1,7 @@
 """Serial noise, C_ab = ρ exp(−|t_a − t_b|/ℓ) + (1 − ρ)δ_ab within a curve, as a Kalman filter with one state.
 
 With C = LL', the filter's standardised innovations are L⁻¹x. Every product here takes time linear in the rows.
+Under a family, each row has a white variance of its own in place of 1 − ρ.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, dot_rows, pick, recur, run_through, special, xp
+from jfmm.backend import Array, Scalar, dot_rows, pick, recur, run_through, special, xp
 from jfmm.design import Tiles, following
 
 
@@ -18,7 +19,8 @@ class Filter(NamedTuple):
 
     tiles: Tiles
     share: Float[Array, ""]  # ρ
-    white: Float[Array, ""]  # 1 − ρ, with all its digits
+    white: Float[Array, "*rows"]  # 1 − ρ, with all its digits
+    slopes: tuple[Scalar, Scalar]  # of those two, in the first parameter
     reach: Float[Array, ""]  # ℓ
     gap: Float[Array, "tile slot 1"]  # to the next row, in units of ℓ
     decay: Float[Array, "tile slot 1"]  # a = exp(−gap), or 0 at a curve's end
@@ -26,7 +28,7 @@ class Filter(NamedTuple):
 
     @property
     def F(self) -> Float[Array, "tile slot 1"]:
-        """The innovations' variance. It is 1 in the padding."""
+        """The innovations' variance. Without a family, it is 1 in the padding."""
         return self.P + self.white
 
     def _recur(self, keep: Array, add: Array, backward: bool = False) -> Array:
@@ -69,11 +71,13 @@ class Filter(NamedTuple):
         on_new = dot_rows(adjoint, left) * F**0.5
         products = squares + dot_rows(right, mean) * F**-0.5 + a * gain * (on_mean + on_new)
 
-        d_share = self.share * self.white * np.array([1.0, 0.0])
+        d_share, d_white = (slope * np.array([1.0, 0.0]) for slope in self.slopes)
         d_a = a * self.gap * np.array([0.0, 1.0])
-        added = 2 * a * (d_a * (gain * self.white - self.share) - a * gain * d_share)
-        d_F = self._recur((a * self.white / F) ** 2, added)
-        d_gain = (d_share + self.white * d_F / F) / F
+        of_decay = 2 * a * d_a * (gain * self.white - self.share)
+        of_variances = a**2 * gain * (gain * d_white - (2 - gain) * d_share)
+        d_P = d_share + self._recur((a * self.white / F) ** 2, of_decay + of_variances)
+        d_F = (d_P + d_white) * self.tiles.real
+        d_gain = ((1 - gain) * d_P - gain * d_white) / F
         slopes = (1 - squares) * d_F / F + 2 * (d_a * (on_mean + gain * on_new) + a * d_gain * on_new)
         return products, slopes
 
@@ -83,32 +87,45 @@ class Filter(NamedTuple):
 
     def times(self, x: Float[Array, "tile slot m"]) -> Float[Array, "tile slot m"]:
         """Cx."""
+        return self.white * x + self.serial_times(x)
+
+    def serial_times(self, x: Float[Array, "tile slot m"]) -> Float[Array, "tile slot m"]:
+        """Cx, without C's white part."""
         earlier, later = self._sides(x)
-        return x + self.share * (earlier + self.decay * later)
+        return self.share * (x + earlier + self.decay * later)
 
     def slopes_times(self, x: Float[Array, "tile slot 1"]) -> Float[Array, "tile slot 2"]:
         """(∂C/∂logit ρ)x and (∂C/∂log ℓ)x."""
         earlier, later = self._sides(x)
         a = self.decay
         d_a = a * self.gap
-        in_share = self.white * (earlier + a * later)
+        d_share, d_white = self.slopes
+        in_share = d_share * (earlier + a * later) + (d_share + d_white) * x
         of_earlier = self._recur(a, d_a * (earlier + x))
         of_later = d_a * later + a * self._recur(a, d_a * later, backward=True)
-        return self.share * xp.concatenate([in_share, of_earlier + of_later], axis=-1)
+        return xp.concatenate([in_share, self.share * (of_earlier + of_later)], axis=-1)
+
+    def _backward_variances(self) -> Float[Array, "tile slot 1"]:
+        """The state's variance, given the later rows."""
+        decay = following(self.decay, -1)[::-1, ::-1]
+        white = xp.broadcast_to(self.white, self.P.shape)[::-1, ::-1]
+        return _predicted_variances(self.share, white, decay, self.tiles.linked)[::-1, ::-1]
+
+    def smoothed_variances(self) -> Float[Array, "tile slot 1"]:
+        """The state's variance, given all the rows. The two filters each count the prior."""
+        return 1 / (1 / self.P + 1 / self._backward_variances() - 1 / self.share + 1 / self.white)
 
     def kriging(self, x: Float[Array, "tile slot m"]) -> Callable[[Array, Array], tuple[Array, Array]]:
-        """From new rows' curves and times to their noise as x on both sides predicts it, and the variance left."""
+        """From new rows' curves and times to their serial noise as x predicts it, and the variance left of that."""
         tiles = self.tiles
         share = self.share
-        white = self.white
+        whites = xp.broadcast_to(self.white, self.P.shape).ravel()
         times = tiles.time.ravel()
         curves = xp.broadcast_to(tiles.curve[:, None], tiles.time.shape).ravel()
         is_real = tiles.real.ravel()
         solved = self.whiten_back(self.whiten(x))
         earlier, later = self._sides(solved)
-        reversed_decay = following(self.decay, -1)[::-1, ::-1]
-        backward = _predicted_variances(share, white, reversed_decay, tiles.linked)[::-1, ::-1]
-        sides = [(-1, earlier + solved, self.P), (0, self.decay * later + solved, backward)]
+        sides = [(-1, earlier + solved, self.P), (0, self.decay * later + solved, self._backward_variances())]
 
         # One sorted key of whole numbers, exact at any time: the curve, and then the time's rank, with padding last.
         ordered = xp.sort(times)
@@ -125,9 +142,10 @@ class Filter(NamedTuple):
                 is_own = (row == after + shift) & (pick(curves, row) == curve) & pick(is_real, row)
                 a = is_own * xp.exp(-xp.abs(pick(times, row) - time) / self.reach)
                 P = pick(variances.ravel(), row)
+                white = pick(whites, row)
                 mean = mean + share * a[:, None] * pick(sums.reshape(len(keys), -1), row)
                 precision = precision + 1 / (a**2 * P * white / (P + white) + share * (1 - a**2))
-            return mean, 1 / precision + white
+            return mean, 1 / precision
 
         return at
 
@@ -148,10 +166,17 @@ def _predicted_variances(share: Array, white: Array, decay: Array, linked: bool)
     return run_through(compose, apply, steps, share * one[:, 0], linked)
 
 
-def kalman_filter(tiles: Tiles, logit_share: Array, reach: Array) -> Filter:
-    share = special.expit(logit_share)
-    white = special.expit(-logit_share)
+def kalman_filter(tiles: Tiles, log_ratio: Array, reach: Array, white: Array | None = None) -> Filter:
+    """`log_ratio` is that of the serial part to the white. They add up to 1, unless each row has its own `white`."""
+    slopes: tuple[Scalar, Scalar]
+    if white is None:
+        share = special.expit(log_ratio)
+        white = special.expit(-log_ratio)
+        slopes = (share * white, -share * white)
+    else:
+        share = xp.exp(log_ratio)
+        slopes = (share, 0.0)
     gap, goes_on = tiles.gaps()
     decay = goes_on * xp.exp(-gap / reach)
     P = _predicted_variances(share, white, decay, tiles.linked)
-    return Filter(tiles, share, white, reach, gap / reach, decay, P)
+    return Filter(tiles, share, white, slopes, reach, gap / reach, decay, P)

@@ -1,0 +1,62 @@
+"""Whether groups of rows depart from the fit together, by more than the model allows.
+
+A group's score T is the sum of v Py over its rows. If each group has an effect of its own on the column v, then ΣT²
+exceeds its expected value, by the factor at which the model understates the variance of an average over the groups.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jfmm.analysis.checks.evidence import Evidence
+from jfmm.analysis.numerics import TINY
+
+SHAPES = 3  # in time: a level, and cosines of one and two half-periods
+# Random signs for the groups cancel the products between them in v'Pv. This many, over the groups, leave 5% of it.
+SIGNED_GROUPS, MOST_SIGNS = 64, 8
+NO_INFORMATION = 1e-8  # of the largest, for a column that the model has already
+
+
+class Scores(NamedTuple):
+    by_group: np.ndarray  # [group, column]
+    expected: np.ndarray  # ΣTT' under the model
+    sizes: np.ndarray  # Σv², for each group and column
+
+
+class Excess(NamedTuple):
+    chance: float
+    ratio: float
+    degrees: float  # of freedom: about the number of groups that share the excess
+
+
+def time_shapes(evidence: Evidence) -> np.ndarray:
+    return np.cos(np.pi * np.arange(SHAPES) * evidence.unit_time[:, None])
+
+
+def scores(evidence: Evidence, columns: np.ndarray, group: np.ndarray) -> Scores:
+    probe = evidence.probe
+    count = group.max() + 1
+    draws = int(np.clip(SIGNED_GROUPS // count, 1, MOST_SIGNS))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (draws, count))
+    expected = np.mean([probe.information(columns * each[group, None]) for each in signs], axis=0)
+    by_group = np.column_stack([np.bincount(group, column * probe.scores) for column in columns.T])
+    return Scores(by_group, expected, np.column_stack([np.bincount(group, column**2) for column in columns.T]))
+
+
+def excess(evidence: Evidence, columns: np.ndarray, group: np.ndarray) -> Excess:
+    """That of the column in which it is least likely to be chance."""
+    found = scores(evidence, columns, group)
+    squares = found.by_group**2
+    expected = np.diag(found.expected)
+    expected = np.where(expected > NO_INFORMATION * expected.max(), expected, np.inf)
+    ratio = squares.sum(axis=0) / np.maximum(expected, TINY)
+    # Groups of unequal size, or a few with outliers, count as fewer. A normal's square has a kurtosis of 3.
+    degrees = np.maximum(np.minimum(_effective_count(found.sizes) - 1, 3 * _effective_count(squares)), 1.0)
+    chance = special.chdtrc(degrees, degrees * ratio) * len(ratio)
+    return min(map(Excess, chance, ratio, degrees), key=lambda each: (each.chance, -each.ratio))
+
+
+def _effective_count(sizes: np.ndarray) -> np.ndarray:
+    shares = sizes / np.maximum(sizes.sum(axis=0), TINY)
+    return 1 / np.maximum(np.sum(shares**2, axis=0), TINY**0.5)

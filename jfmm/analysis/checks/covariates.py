@@ -1,0 +1,149 @@
+"""A covariate that acts otherwise than the formula says: in a curve, or differently within and between subjects.
+
+An offset is a covariate too, whose coefficient should be 1. Each suspicion is a few columns that the model lacks.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jfmm.analysis.checks.evidence import CHANCE, Evidence, Verdict, constant_within
+from jfmm.analysis.numerics import TINY
+from jfmm.model import LOG
+from jfmm.reading.smooths import natural_basis
+from jfmm.reading.syntax import spelled
+
+MISS = 0.15  # of a row's sd around the population curve
+KNOTS = 4  # enough for a bend or a wave
+MOST_COVARIATES = 12  # that are tried, since each costs a pass over the rows
+NEW = 1e-6  # the share of a column that must lie outside the model's own
+AGREEMENT = 3.0  # the t-statistic over subjects, so that a few of them cannot fail the check
+
+
+class Suspicion(NamedTuple):
+    columns: np.ndarray
+    verdict: Callable[[np.ndarray], Verdict]  # from what the columns would add to each row's link
+
+
+class Finding(NamedTuple):
+    chance: float
+    gain: float  # in deviance, for each degree of freedom
+    miss: np.ndarray
+
+
+def covariates(evidence: Evidence) -> Verdict:
+    suspicions = [*_of_offset(evidence)]
+    for name in _numbers(evidence)[:MOST_COVARIATES]:
+        suspicions += [*_curved(evidence, name), *_between(evidence, name)]
+    best = None
+    verdict = Verdict(True, "No covariate acts in a curve, or differently within and between subjects.")
+    for suspicion in suspicions:
+        found = _score_test(evidence, suspicion.columns)
+        if found is None or found.chance * len(suspicions) > CHANCE or not _matters(evidence, found.miss):
+            continue
+        if best is None or (found.chance, -found.gain) < (best.chance, -best.gain):
+            best = found
+            verdict = suspicion.verdict(found.miss)
+    return verdict
+
+
+def _numbers(evidence: Evidence) -> list[Any]:
+    """The numeric columns of the fixed terms, but for the time and any that has a smooth term."""
+    schema = evidence.state.schema
+    smoothed = schema.terms.columns_of(term for term in schema.terms.fixed if term not in schema.plain_terms)
+    names = [name for name in schema.terms.columns_of(schema.plain_terms) if name not in (*smoothed, schema.time.name)]
+    return [name for name in names if schema.covariates[name].levels is None]
+
+
+def _is_constant(evidence: Evidence, name: Any) -> bool:
+    terms = evidence.state.schema.terms
+    return name not in terms.columns_of(term for term in terms.fixed if term not in terms.constant)
+
+
+def _over_time(evidence: Evidence, name: Any, columns: np.ndarray) -> np.ndarray:
+    if _is_constant(evidence, name):
+        return columns
+    return np.hstack([columns, columns * np.cos(np.pi * evidence.unit_time)[:, None]])
+
+
+def _curved(evidence: Evidence, name: Any) -> Iterator[Suspicion]:
+    values = evidence.state.schema.table[name].to_numpy()
+    distinct = np.unique(values)
+    if len(distinct) < 3:
+        return
+    knots = np.quantile(distinct, np.linspace(0, 1, min(KNOTS, len(distinct))))
+    place = "constant=" if _is_constant(evidence, name) else "the formula"
+
+    def verdict(miss: np.ndarray) -> Verdict:
+        return Verdict(
+            False,
+            f"The effect of {name!r} is not linear: the model misses by {miss.std():.2g} on average.",
+            f"In {place}, write s({spelled(name)}) in its place.",
+        )
+
+    yield Suspicion(_over_time(evidence, name, natural_basis(knots, values)), verdict)
+
+
+def _between(evidence: Evidence, name: Any) -> Iterator[Suspicion]:
+    values = evidence.state.schema.table[name].to_numpy()
+    subject = evidence.subject
+    if constant_within(subject, values):
+        return
+    means = np.bincount(subject, values) / np.bincount(subject)
+    place = "constant=" if _is_constant(evidence, name) else "the formula"
+    verdict = Verdict(
+        False,
+        f"{name!r} acts differently within subjects and between them, so its estimate is neither effect.",
+        f'Add each subject\'s mean to {place}, from data["usual"] = '
+        f'data.groupby({evidence.state.schema.subject!r})[{name!r}].transform("mean"). '
+        f"The coefficient of {name!r} is then its effect within a subject.",
+    )
+    yield Suspicion(_over_time(evidence, name, means[subject, None]), lambda _: verdict)
+
+
+def _of_offset(evidence: Evidence) -> Iterator[Suspicion]:
+    offset = evidence.rows.offsets
+    if not np.ptp(offset):
+        return
+
+    def verdict(miss: np.ndarray) -> Verdict:
+        slope = 1 + (miss @ miss) / (miss @ offset)
+        advice = "Leave it out of offset=, and add it to constant=."
+        if evidence.state.link is LOG and offset.min() > 0:
+            advice = f"If it is an exposure, pass its logarithm as offset=. If it is one already: {advice}"
+        return Verdict(False, f"The offset acts with a coefficient near {slope:.2g}, and not 1.", advice)
+
+    yield Suspicion(offset[:, None], verdict)
+
+
+def _score_test(evidence: Evidence, columns: np.ndarray) -> Finding | None:
+    """None if the model has these columns already."""
+    columns = _new_part(evidence, columns)
+    if not columns.size:
+        return None
+    score = evidence.probe.scores @ columns
+    estimate = np.linalg.pinv(evidence.probe.information(columns), NEW, hermitian=True) @ score
+    gain = float(score @ estimate)
+    return Finding(special.chdtrc(len(score), gain), gain / len(score), columns @ estimate)
+
+
+def _new_part(evidence: Evidence, columns: np.ndarray) -> np.ndarray:
+    """Orthonormal columns for what these have beyond x and its slow change over time."""
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), TINY)
+    x = evidence.rows.x / np.maximum(np.linalg.norm(evidence.rows.x, axis=0), TINY)
+    is_curve = ~np.isin(np.arange(x.shape[1]), evidence.state.schema.constant_columns)
+    known = np.hstack([x, x[:, is_curve] * np.cos(np.pi * evidence.unit_time)[:, None]])
+    left = columns - known @ np.linalg.lstsq(known, columns)[0]
+    vectors, sizes, _ = np.linalg.svd(left, full_matrices=False)
+    return vectors[:, sizes > NEW]
+
+
+def _matters(evidence: Evidence, miss: np.ndarray) -> bool:
+    rows = evidence.rows
+    variance = evidence.state.level_variances(rows.time, rows.z).sum(axis=1).mean()
+    variance += np.median(1 / evidence.information)
+    by_subject = np.bincount(evidence.subject, miss * evidence.probe.scores)
+    agrees = by_subject.mean() * np.sqrt(len(by_subject)) > AGREEMENT * by_subject.std()
+    return bool(agrees and miss.var() > MISS**2 * variance)

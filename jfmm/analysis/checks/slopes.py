@@ -1,0 +1,128 @@
+"""An effect that differs between units, though it has no random curve; or one whose curve is tied to the intercept's.
+
+A level's random curves are independent. That is wrong if those who start high also respond less.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jfmm.analysis.checks.agreement import SHAPES, excess, scores, time_shapes
+from jfmm.analysis.checks.evidence import CHANCE, Evidence, Verdict, constant_within
+from jfmm.reading.syntax import spelled
+
+UNDERSTATED = 2.0  # the ratio of variances at which a 95% interval covers 83%
+TIED = 0.6  # the correlation at which an sd can be 1.6 times too large
+MOST_COLUMNS = 12  # that are tried at each level, since each costs a pass over the rows
+FEWEST_UNITS = 8  # that can show a correlation
+
+
+def slopes(evidence: Evidence) -> Verdict:
+    levels = range(len(evidence.state.schema.roles.levels))
+    candidates = [(level, *each) for level in levels for each in list(_left_out(evidence, level))[:MOST_COLUMNS]]
+    found = []
+    for level, term, column in candidates:
+        each = excess(evidence, column[:, None] * time_shapes(evidence), evidence.state.units[:, level])
+        if each.chance * len(candidates) < CHANCE and each.ratio > UNDERSTATED:
+            found.append((each.ratio, level, term))
+    if found:
+        return _differs(evidence, *max(found, key=lambda each: each[0]))
+    tied = (verdict for level in levels for verdict in _tied(evidence, level))
+    return next(tied, Verdict(True, "No effect differs between units by more than the model allows."))
+
+
+def _left_out(evidence: Evidence, level: int) -> Iterator[tuple[Any, np.ndarray]]:
+    """The terms that change within the level's units and have no curve there, with each column less its units' means."""
+    state = evidence.state
+    schema = state.schema
+    unit = state.units[:, level]
+    random = schema.terms.random[schema.terms.random_parts[level]]
+    has_curves = {*schema.terms.columns_of(random), schema.time.name}
+    for term, columns in schema.plain_terms.items():
+        if not has_curves.isdisjoint(schema.terms.columns_of([term])):
+            continue
+        for x in evidence.rows.x.T[columns]:
+            if not constant_within(unit, x):
+                yield term, x - (np.bincount(unit, x) / np.bincount(unit))[unit]
+
+
+def _differs(evidence: Evidence, ratio: float, level: int, term: Any) -> Verdict:
+    terms = evidence.state.schema.terms
+    name = evidence.state.grouping.names[level]
+    return Verdict(
+        False,
+        f"The effect of {terms.label(term)!r} differs between the units of {name!r}: its average has a standard "
+        f"error {ratio**0.5:.1f} times what the model gives it, and each unit's curves miss their own effect.",
+        _pass_random(evidence, level, f"{terms.random_formulas[level]} + {terms.text(term)}"),
+    )
+
+
+def _pass_random(evidence: Evidence, level: int, formula: str) -> str:
+    schema = evidence.state.schema
+    if len(schema.roles.levels) == 1:
+        return f"Pass random={formula!r}."
+    given = dict(zip(schema.roles.level_names, schema.terms.random_formulas))
+    given[schema.roles.level_names[level]] = formula
+    return f"Pass random={ ({name: text for name, text in given.items() if text != '~ 1'}) }."
+
+
+def _tied(evidence: Evidence, level: int) -> Iterator[Verdict]:
+    state = evidence.state
+    z = evidence.rows.z[:, list(state.grouping.z[level])]
+    unit = state.units[:, level]
+    part = state.schema.terms.random_parts[level]
+    terms = state.schema.column_terms(part)
+    if terms[0].degree or unit.max() + 1 < FEWEST_UNITS:
+        return
+    for term, column in zip(terms[1:], z.T[1:]):
+        if constant_within(unit, column):
+            continue
+        correlation, quietest = _correlation(evidence, column, unit)
+        chance = 2 * special.ndtr(-np.arctanh(abs(correlation)) * np.sqrt(unit.max() - 3))
+        if abs(correlation) > TIED and chance * SHAPES * len(terms) < CHANCE:
+            yield _untied(evidence, level, term, correlation, quietest)
+
+
+def _correlation(evidence: Evidence, column: np.ndarray, unit: np.ndarray) -> tuple[float, float]:
+    """Between the units' levels and effects beyond the model's, and the column's value where they vary least."""
+    shapes = time_shapes(evidence)
+    found = scores(evidence, np.hstack([shapes, shapes * column[:, None]]), unit)
+    best = (0.0, 0.0)
+    for shape in range(SHAPES):
+        pair = [shape, SHAPES + shape]
+        expected = found.expected[np.ix_(pair, pair)]
+        seen = found.by_group[:, pair].T @ found.by_group[:, pair]
+        inverse = np.linalg.pinv(expected)
+        of_effects = inverse @ seen @ inverse
+        if min(np.diag(of_effects).min(), np.diag(inverse).min()) <= 0:
+            continue
+        beyond = np.arctanh(_of_matrix(of_effects)) - np.arctanh(_of_matrix(inverse))
+        if abs(np.tanh(beyond)) > abs(best[0]):
+            best = (float(np.tanh(beyond)), -of_effects[0, 1] / of_effects[1, 1])
+    return best
+
+
+def _of_matrix(covariance: np.ndarray) -> float:
+    correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+    return float(np.clip(correlation, -0.999, 0.999))
+
+
+def _untied(evidence: Evidence, level: int, term: Any, correlation: float, quietest: float) -> Verdict:
+    schema = evidence.state.schema
+    terms = schema.terms
+    text = terms.text(term)
+    names = terms.columns_of([term])
+    others = [terms.text(each) for each in terms.random[terms.random_parts[level]] if each.degree and each != term]
+    if len(names) == 1 and (schema.covariates[names[0]].levels or schema.table[names[0]].nunique() == 2):
+        own = ["0", f"C({spelled(names[0])})" if schema.covariates[names[0]].is_number else text]
+    else:
+        own = ["1", f"I({text.replace(':', ' * ')} {'-' if quietest > 0 else '+'} {abs(quietest):.4g})"]
+    return Verdict(
+        False,
+        f"In the units of {evidence.state.grouping.names[level]!r}, the effect of {terms.label(term)!r} has a "
+        f"correlation of {correlation:.2f} with the intercept. The model takes them as independent, so its "
+        "intervals are too wide at some of that term's values and too narrow at others.",
+        _pass_random(evidence, level, "~ " + " + ".join([*own, *others])),
+    )

@@ -1,0 +1,45 @@
+"""Score tests of what a fitted model leaves out. They need no refit."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jfmm.arrays.solution import Solution
+from jfmm.backend import block_sum, inner, one_blas_thread, to_host, using_numpy
+from jfmm.design import Design
+from jfmm.prediction import prepare
+
+
+class Probe:
+    """A column v that is added to the link has the score v'Py, whose variance under the model is v'Pv.
+
+    The solution must come from `from_record`, which keeps the rows.
+
+    Attributes:
+        scores: Py, for each row.
+    """
+
+    @using_numpy()
+    @one_blas_thread()
+    def __init__(self, design: Design, solution: Solution) -> None:
+        model, fitted = to_host((inner(design).model_with(rows=True), inner(solution).fitted))
+        self.context = prepare(model, fitted, None, corrected=False)
+        data, random, regression = self.context.in_fit
+        self._tiles = data.working.rows.tiles
+        scores = data.working.residuals(random, regression) / random.noise
+        scores = scores if data.noise is None else data.noise.whiten_back(scores)
+        self.scores = np.asarray(self._tiles.in_rows(scores[..., 0] * self._tiles.root_weights))
+
+    @using_numpy()
+    @one_blas_thread()
+    def information(self, columns: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "m m"]:
+        """V'PV."""
+        data, random, _ = self.context.in_fit
+        in_tiles = self._tiles.lay_out(columns)
+        in_tiles = in_tiles if data.noise is None else data.noise.whiten(in_tiles)
+        v = data.working.rows.response(in_tiles)
+        on_v = self.context.fit.regress(v)
+        found = block_sum(random.whitened.root @ v.blocks, on_v.residual)
+        _, spare = data.working.rows.split(in_tiles)
+        if spare is not None:
+            found = found + (block_sum(spare, spare) - v.spare_moment.T @ on_v.theta) / random.noise
+        return np.asarray(found + found.T) / 2

@@ -1,0 +1,74 @@
+"""Gaussian noise, where some rows are known only to lie below or above their values.
+
+Users reach it with `censored=`. Each row's side, −1, 0 or 1, comes in the place of a count's trials.
+"""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.special
+
+from jfmm.backend import Array, Scalar, special, xp
+from jfmm.model.families.interface import Continuous, Density, Derivatives
+
+SIDES = "-1 where the truth is at most the value, 0 where it is exact, and 1 where it is at least the value"
+LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
+
+
+def _tail(u: Array) -> tuple[Array, Array, Array]:
+    """log Φ(u), its slope m, and minus its second derivative h."""
+    log_chance = special.log_ndtr(u)
+    m = xp.exp(-(u**2) / 2 - LOG_ROOT_TWO_PI - log_chance)
+    return log_chance, m, xp.clip(m * (m + u), 0.0, 1.0)
+
+
+class Censored(Continuous):
+    """φ is log σ². A censored row has the likelihood Φ(u), where u is side · (η − y)/σ."""
+
+    name = "censored"
+    first = (-1.0,)
+    spread = (0.0,)
+
+    @classmethod
+    def from_reported(cls, noise_variance: Array, shape: Any) -> Self:
+        return cls(xp.log(noise_variance)[None])
+
+    def reported(self) -> tuple[Array, None]:
+        return xp.exp(self.phi[0]), None
+
+    def derivatives(self, eta: Array, y: Array, side: Any) -> Derivatives:
+        sd = xp.exp(self.phi / 2)
+        e = (y - eta) / sd
+        u = -side * e
+        _, m, h = _tail(u)
+        return Derivatives(
+            score=xp.where(side == 0, e, side * m) / sd,
+            weight=xp.where(side == 0, 1.0, h) / sd**2,
+            weight_slope=side * (m * (1 - h) - h * (m + u)) / sd**3,
+        )
+
+    def density(self, eta: Array, y: Array, side: Any) -> Density:
+        sd = xp.exp(self.phi / 2)
+        e = (y - eta) / sd
+        u = -side * e
+        log_chance, m, h = _tail(u)
+        return Density(
+            deviance=xp.where(side == 0, 2 * LOG_ROOT_TWO_PI + self.phi + e**2, -2 * log_chance),
+            deviance_slopes=xp.where(side == 0, 1 - e**2, m * u),
+            score_slopes=xp.where(side == 0, -e, side * (h * u - m) / 2) / sd,
+        )
+
+    def noise_variance(self) -> Scalar:
+        return xp.exp(self.phi[0])
+
+    def _sd(self, weight: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.exp(self.phi[0]) / weight)
+
+    def draw(self, rng: np.random.Generator, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
+        return mean + rng.normal(size=mean.shape) * self._sd(size)
+
+    def normal_score(self, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return residual / self._sd(weight)
+
+    def half_width(self, curve_variance: np.ndarray, weight: np.ndarray, level: float) -> np.ndarray:
+        return scipy.special.ndtri((1 + level) / 2) * np.sqrt(curve_variance + self._sd(weight) ** 2)
