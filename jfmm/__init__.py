@@ -22,6 +22,7 @@ from jfmm.model import Covariance, Parameters
 if _typing.TYPE_CHECKING:
     from jfmm import study
     from jfmm.analysis.checks import ModelWarning
+    from jfmm.analysis.comparing import compare
     from jfmm.analysis.fitting import fit
     from jfmm.analysis.loading import load
     from jfmm.analysis.result import Fit
@@ -38,6 +39,7 @@ __all__ = [
     "Prediction",
     "Solution",
     "Status",
+    "compare",
     "estimating_equations",
     "evaluate",
     "fit",
@@ -53,6 +55,7 @@ __all__ = [
 # These need pandas and formulaic, which take a second to import.
 _LAZY = {
     "ModelWarning": "analysis.checks",
+    "compare": "analysis.comparing",
     "fit": "analysis.fitting",
     "load": "analysis.loading",
     "Fit": "analysis.result",

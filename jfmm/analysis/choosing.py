@@ -237,7 +237,7 @@ def _fall(state: State, larger: State) -> float:
     gains from dependence between a subject's rows that the model lacks, such as bouts in a binary response.
     """
     basis = state.design.fixed_basis
-    curves = state.rows.x.shape[1] - len(state.schema.constant_columns)
+    curves = np.sum(~np.delete(inner(state.design).columns.is_bend, state.schema.constant_columns))
     lines = curves * (1 if basis.periodic else 2)
     unearned = lines * math.log(larger.design.fixed_basis.size / basis.size)
     before, after = (effective_degrees(each.design, each.solution).sum() for each in (state, larger))

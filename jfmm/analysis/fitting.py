@@ -53,6 +53,7 @@ def fit(
 
     Args:
         formula: Such as `"y ~ group + np.log(dose)"`. It is evaluated as Python, so never pass untrusted text.
+            `s(z)` is a smooth effect of z, and `signal(X)` that of a column whose cells are curves.
         data: A pandas or Polars data frame, or a dict of arrays, with one row for each measurement.
         subject: The column of subjects' ids, or a list of columns that together name one subject.
         time: The column of times: numbers, dates, datetimes or timedeltas.

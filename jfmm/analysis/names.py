@@ -35,11 +35,13 @@ def _fixed_names(schema: Schema) -> dict[str, list[int]]:
     """Where names collide, the later ones win: a column of the table comes before the intercept or a call."""
     terms = schema.terms
     found = {term: columns for term, columns in schema.term_columns.items() if columns}
+    plain = set(schema.plain_columns)
     choices: dict[str, list[int]] = {}
     for spell in (_without_marks, _with_backticks):
         choices |= {terms.label(term, spell): columns for term, columns in reversed(found.items())}
+    choices |= {block.name: block.columns for block in schema.smooth_blocks}
     choices |= {terms.label(term): columns for term, columns in found.items()}
-    choices |= {column: [j] for j, column in enumerate(schema.names("x"))}
+    choices |= {column: [j] for j, column in enumerate(schema.names("x")) if j in plain}
     for term, columns in found.items():
         if len(term.factors) == 1 and any(factor.is_column for factor in terms.factors_of([term])):
             choices[terms.label(term)] = columns
@@ -57,7 +59,7 @@ def _with_backticks(factor: Factor) -> str:
 def _meaning(text: str, columns: Collection[Any], plain: bool) -> list[str]:
     """A term's factors, whatever their order, spacing and quotes.
 
-    With `plain`, C(x) counts as x.
+    With `plain`, C(x) counts as x, and a smooth's k is left out.
     """
     as_typed = sorted(part.strip() for part in text.split(":"))
     try:

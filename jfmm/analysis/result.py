@@ -3,22 +3,23 @@
 import functools
 import html
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jfmm.analysis import checks
-from jfmm.analysis.inference import differences, hypotheses
+from jfmm.analysis.inference import differences, hypotheses, wald
 from jfmm.analysis.numerics import own_numerics
-from jfmm.analysis.predicting import contrasts, tables
+from jfmm.analysis.predicting import contrasts, draws, smooth_effects, tables
 from jfmm.analysis.predicting.query import Query
-from jfmm.analysis.reports import components, diagnostics, effect_plots, subject_plots
+from jfmm.analysis.reports import components, diagnostics, effect_plots, population_plot, smooth_plots, subject_plots
 from jfmm.analysis.reports.components import PrincipalComponents
 from jfmm.analysis.reports.summary import summary
 from jfmm.analysis.state import State
 from jfmm.analysis.storage import saved_fit
+from jfmm.arrays import Criteria, criteria
 
 
 class Fit:
@@ -66,10 +67,26 @@ class Fit:
         residuals = self._state.observed - self._state.fitted_values
         return pd.Series(rows.align(residuals), rows.table_index, name="residual")
 
+    @property
+    @own_numerics()
+    def log_likelihood(self) -> float:
+        """At the fitted coefficients and variances, with the random curves integrated out. For a family, a bound."""
+        return self._criteria.log_likelihood
+
+    @property
+    @own_numerics()
+    def aic(self) -> float:
+        """Akaike's criterion, with the effective degrees of freedom of the curves and of the variances."""
+        return 2 * (self._criteria.degrees - self._criteria.log_likelihood)
+
+    @functools.cached_property
+    def _criteria(self) -> Criteria:
+        return criteria(self.design, self.solution) if self.converged else Criteria(np.nan, np.nan)
+
     @own_numerics()
     def summary(self) -> str:
-        """The sizes, the noise, each curve's flexibility, each level's spread, the checks, and convergence."""
-        return summary(self._state, self._checks)
+        """The sizes, the noise, each term's tests, each level's spread, the checks, and convergence."""
+        return summary(self._state, self._checks, self._tests)
 
     @own_numerics()
     def checks(self) -> pd.DataFrame:
@@ -139,6 +156,51 @@ class Fit:
         return tables.of_rows(query, new, kind, weights)
 
     @own_numerics()
+    def draws(
+        self,
+        new: Any = None,
+        n: int = 1000,
+        *,
+        seed: int = 0,
+        kind: str = "subject",
+        scale: str = "response",
+        history: Any = None,
+        derivative: int = 0,
+    ) -> np.ndarray:
+        """`[n, rows]` draws of whole curves, so that any feature of a curve, such as its peak, gets an interval.
+
+        On the link's scale they are normal, with `predict`'s estimate as their mean and its `se` as their sd. The other
+        arguments are those of `predict`.
+        """
+        query = Query(self._state, scale, history=history, derivative=derivative)
+        return draws.of_rows(query, new, kind, n, seed)
+
+    @own_numerics()
+    def effect(
+        self,
+        term: str,
+        values: Any = None,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """A smooth term's effect at each `value` and `time`, with `estimate`, `se`, `lower` and `upper`.
+
+        It is on the link's scale, and `s(z)` is centred over the fitted rows. If each level of a factor has its own,
+        a first column, `term`, names them.
+
+        Args:
+            term: As in the formula, with or without its `k`.
+            values: Of the covariate, or for a signal positions from 0 to 1. The default spans the fitted range.
+            times: The default spans the domain. For a term in `constant=` it is one row a value, whose time is NaN.
+            level: The intervals' coverage.
+            simultaneous: Widen each interval into a band that covers the whole curve or surface at once.
+        """
+        query = Query(self._state, level=level, simultaneous=simultaneous)
+        return smooth_effects.table(query, term, values, times)
+
+    @own_numerics()
     def coefficients(
         self,
         times: Any = None,
@@ -152,7 +214,7 @@ class Fit:
         """Each `term`'s curve at each `time`, with `estimate`, `se`, `lower` and `upper`.
 
         They are on the link's scale. The default is 101 times across the domain. The options are
-        those of `predict`.
+        those of `predict`. Smooth terms are left to `effect`.
         """
         query = Query(
             self._state,
@@ -248,7 +310,7 @@ class Fit:
     @own_numerics()
     def test(
         self,
-        term: str,
+        term: str | Sequence[str],
         *,
         null: str = "zero",
         method: str = "bootstrap",
@@ -262,14 +324,23 @@ class Fit:
         their reference levels.
 
         Args:
-            term: As in the formula, or "Intercept".
-            null: "zero" or "constant".
-            method: "bootstrap" refits simulated responses. "lrt" is the paper's likelihood-ratio
-                test, which needs many subjects for each B-spline.
+            term: As in the formula, or "Intercept". A list of terms is tested jointly.
+            null: "zero", "constant" in time, or for a smooth term "linear" in its covariate.
+            method: "bootstrap" refits simulated responses. "wald" needs no refit. "lrt" is the paper's
+                likelihood-ratio test, which needs many subjects for each B-spline.
             replicates: The bootstrap's size.
             seed: The bootstrap's seed.
         """
         return hypotheses.run_test(self._state, term, null, method, replicates, seed)
+
+    @own_numerics()
+    def tests(self) -> pd.DataFrame:
+        """By term: its effective degrees of freedom `edf`, and the Wald tests' `p_zero` and `p_constant`."""
+        return self._tests.copy()
+
+    @functools.cached_property
+    def _tests(self) -> pd.DataFrame:
+        return wald.table(self._state)
 
     @own_numerics()
     def covariance(
@@ -297,10 +368,37 @@ class Fit:
         return components.principal_components(self._state, times, of, term)
 
     @own_numerics()
-    def plot_coefficients(self, *, level: float = 0.95, simultaneous: bool = False) -> Any:
-        """Draw each coefficient curve with its band, and return the matplotlib figure."""
+    def plot_coefficients(self, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Any:
+        """Draw each coefficient curve with its band, and return the matplotlib figure. A single one may go on `ax`."""
         query = Query(self._state, level=level, simultaneous=simultaneous)
-        return effect_plots.coefficients(query, tables.of_coefficients(query, None))
+        return effect_plots.coefficients(query, tables.of_coefficients(query, None), ax)
+
+    @own_numerics()
+    def plot_effect(self, term: str, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Any:
+        """Draw a smooth term, and return the matplotlib figure.
+
+        It is a curve with its band, which may go on `ax`, or a surface with slices. Nothing is drawn far from any row.
+        """
+        return smooth_plots.plot(Query(self._state, level=level, simultaneous=simultaneous), term, ax)
+
+    @own_numerics()
+    def plot_population(
+        self,
+        by: Any = None,
+        *,
+        scale: str = "response",
+        marginal: bool = False,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the groups' mean curves with their bands on one panel, and return the matplotlib figure.
+
+        `by` is a column or a list. A number is shown at its quartiles. The other covariates are averaged over the
+        fitted rows on the link's scale, as in `difference`. The other options are those of `predict`.
+        """
+        query = Query(self._state, scale, marginal, level=level, simultaneous=simultaneous)
+        return population_plot.plot(query, by, ax)
 
     @own_numerics()
     def plot_difference(
@@ -313,11 +411,12 @@ class Fit:
         scale: str = "link",
         marginal: bool = False,
         level: float = 0.95,
+        ax: Any = None,
     ) -> Any:
         """Draw `difference`, mark where its band excludes zero, and return the matplotlib figure."""
         query = Query(self._state, scale, marginal, level=level, simultaneous=simultaneous)
         table = differences.table(query, (first, second), times)
-        return effect_plots.difference(query, table, (first, second))
+        return effect_plots.difference(query, table, (first, second), ax)
 
     @own_numerics()
     def plot_subjects(
@@ -327,15 +426,18 @@ class Fit:
         of: Any = None,
         level: float = 0.95,
         simultaneous: bool = False,
+        derivative: int = 0,
+        ax: Any = None,
     ) -> Any:
         """Draw a panel for each subject, by default the first 12, and return the matplotlib figure.
 
         With `of`, the panels are that level's units. A nested one is a tuple of labels, from the
         subject inward. Covariates are interpolated between a curve's rows, and averaged over the
-        curves within the unit.
+        curves within the unit. A `derivative` is of the link. A single panel may go on `ax`.
         """
-        query = Query(self._state, "response", level=level, simultaneous=simultaneous)
-        return subject_plots.plot(query, subjects, of)
+        scale = "link" if derivative else "response"
+        query = Query(self._state, scale, level=level, derivative=derivative, simultaneous=simultaneous)
+        return subject_plots.plot(query, subjects, of, ax)
 
     @own_numerics()
     def plot_diagnostics(self) -> Any:

@@ -185,10 +185,10 @@ class State:
         require_in_domain(time, basis.domain, basis.periodic, axis)
         return time, axis.decode(time)
 
-    def when(self, time: float) -> str:
+    def when(self, time: float, digits: int = 6) -> str:
         """A time in the user's units."""
         value = self.schema.time.decode(np.array([time]))[0]
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
+        return f"{float(f'{value:.{digits}g}'):g}" if isinstance(value, float) else str(value)
 
     def level(self, of: Any) -> int:
         """A level's place, from its column. The default is the subject's."""
@@ -243,6 +243,9 @@ def design_of(
     """The model's design, or under a null one `without` some columns of x, or with some `held` constant in time."""
     nested = len(schema.roles.nested)
     names = schema.names("x")
+    blocks = schema.smooth_blocks
+    for block in blocks:
+        names[block.columns[0]] = block.name
     constant = {*schema.constant_columns, *held}
     kept = [j for j in range(len(names)) if j not in without]
     return Design.from_arrays(
@@ -258,6 +261,7 @@ def design_of(
         random_basis=bases[1],
         weights=rows.weights,
         constant=[i for i, j in enumerate(kept) if j in constant],
+        smooth=[(block.columns, block.basis.roughness()) for block in blocks],
         names=[names[j] for j in kept],
     )
 

@@ -1,5 +1,7 @@
 """The array layer's public calls. Each checks its arguments, and runs a kernel made of the packages below."""
 
+from jfmm.arrays.criteria import Criteria, criteria, subject_scores
+from jfmm.arrays.errors import unit_errors
 from jfmm.arrays.given import Given, evaluate, evaluate_on_host
 from jfmm.arrays.inspection import (
     RowFit,
@@ -28,3 +30,4 @@ from jfmm.arrays.response import checked_response
 from jfmm.arrays.selection import choose_noise, needed_fall
 from jfmm.arrays.solution import Solution
 from jfmm.arrays.solver import solve, solve_on_host
+from jfmm.arrays.wald import Wald, WaldResult

@@ -24,7 +24,7 @@ class RowFit(NamedTuple):
     residual: Float[Array, " rows"]  # of the working problem, in units of its noise
     leverage: Float[Array, " rows"]
     # Under a family, the residual and the leverage are those of the link with its serial noise.
-    serial: Float[Array, " rows"] | float = 0.0
+    serial: Scalar = 0.0
     information: Float[Array, " rows"] | None = None  # the working weight
 
 
@@ -58,13 +58,13 @@ def _row_fit(_: None, model: Model, fitted: Fitted) -> RowFit:
     noise = rows.noise
     variance = noise.curves_variance(data.working, random)
     variance += noise.theta_variance(data.working, random, point.marginal.root)
-    serial, _ = noise.serial_fit(data.working, random, fit)
-    residual = (rows.response - noise.link(data.working, random, fit)) * noise.weight**0.5
+    serial = noise.serial_fit(data.working, random, fit)[0]
+    pearson = (rows.response - noise.link(data.working, random, fit)) * noise.weight**0.5
     return RowFit(
         link=link,
-        residual=in_rows(residual),
+        residual=in_rows(pearson),
         leverage=in_rows(variance * noise.weight),
-        serial=in_rows(serial + rows.placed.serial_mean + 0 * residual) / root_weights,
+        serial=in_rows(serial + rows.placed.serial_mean + 0 * pearson) / root_weights,
         information=in_rows(noise.weight) * root_weights**2,
     )
 

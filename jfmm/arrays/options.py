@@ -117,6 +117,9 @@ def require_plain(what: str, fix: str, layout: Layout, noise: Sequence[str] = ()
     elif len(layout.grouping.keys) > 1:
         needs = "one level"
         has = "nested or crossed levels"
+    elif layout.columns.mixing is not None:
+        needs = "one penalty for each curve"
+        has = "smooth terms"
     else:
         return
     raise ValueError(f"{what} needs {needs}, and is not supported with {has}. {fix}")

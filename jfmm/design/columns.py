@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from jfmm.backend import Array, engine_for, in_numpy, map_slices, pick, row_products
 from jfmm.design.basis import BSpline, Rotation, Spline, orthonormal
+from jfmm.design.smooth import Smooth, time_functions
 
 SLICE = 1024  # rows whose work fits a CPU's cache
 CONSTANT = 1e-13  # the relative range of a column that varies only by rounding
@@ -38,10 +39,17 @@ class Columns(NamedTuple):
     intercept: Float[Array, " p"]  # picks that column
     x_scale: Float[Array, " p"]
     z_scale: Float[Array, " q"]
-    kept: Int[Array, " P"]  # a constant term keeps only its first column
+    kept: Int[Array, " P"]  # a constant term keeps only its first column, and a bend its first few
+    mixing: Float[Array, "p p"] | None = None  # rotates any smooth blocks
+    bend_order: Int[Array, " p"] | None = None  # 1, 2, … for a block's bends, and 0 for any other column
 
     def scaled(self, x: Float[Array, "rows p"]) -> Float[Array, "rows p"]:
-        return (x - (x @ self.intercept)[:, None] * self.origin) / self.x_scale
+        scaled = (x - (x @ self.intercept)[:, None] * self.origin) / self.x_scale
+        return scaled if self.mixing is None else scaled @ self.mixing
+
+    @property
+    def is_bend(self) -> np.ndarray:
+        return np.zeros(len(self.x_scale), bool) if self.bend_order is None else np.asarray(self.bend_order) > 0
 
     def unit_time(self, time: Array) -> Array:
         """Time, with the domain as [0, 1]."""
@@ -80,6 +88,8 @@ def inner_columns(
     center: bool,
     constant: Sequence[int],
     curves: Sequence[int],
+    smooth: Sequence[Smooth],
+    names: Sequence[str],
 ) -> tuple[Columns, Units, Float[np.ndarray, "p P"], Spline]:
     """The map, the way back to the user's units, the fixed columns' roughness, and the random basis.
 
@@ -91,10 +101,23 @@ def inner_columns(
     centred = x - (x @ intercept)[:, None] * origin
     x_scale = _root_mean_square(centred, weights)
     z_scale = _root_mean_square(z, weights)
-    kept = np.flatnonzero(is_curve[:, None] | (np.arange(fixed.basis.size) == 0))
+    p = len(x_scale)
+    size = fixed.basis.size
+    d = np.diag(fixed.basis.roughness())
+    by_column = np.eye(p)[:, :, None] * d
+    mixing = np.eye(p)
+    bend_order = np.zeros(p, int)
+    for block in smooth:
+        mixing[np.ix_(block.columns, block.columns)], e = block.rotation(centred, weights, names[block.columns[0]])
+        block.penalise(by_column, e, d)
+        x_scale[block.columns] = 1.0
+        bend_order[block.bend_columns] = 1 + np.arange(len(e))
+    functions = np.where(is_curve, np.where(bend_order > 0, time_functions(size), size), 1)
+    kept = np.flatnonzero(np.arange(size) < functions[:, None])
     columns = Columns(*bases, fixed.matrix, random.matrix, origin, intercept, x_scale, z_scale, kept)
-    roughness = np.kron(np.eye(x.shape[1]), np.diag(fixed.basis.roughness()))[:, kept]
-    units = _units(columns._replace(z_scale=z_scale[list(curves)]), fixed, random, is_curve, weights)
+    columns = columns._replace(mixing=mixing, bend_order=bend_order) if smooth else columns
+    roughness = by_column.reshape(p, -1)[:, kept]
+    units = _units(columns._replace(z_scale=z_scale[list(curves)]), fixed, random, is_curve, weights, roughness)
     return columns, units, roughness, random.basis
 
 
@@ -114,13 +137,24 @@ def _root_mean_square(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.where(scale > 0, scale, 1.0)
 
 
-def _units(columns: Columns, fixed: Rotation, random: Rotation, is_curve: np.ndarray, weights: np.ndarray) -> Units:
+def _units(
+    columns: Columns,
+    fixed: Rotation,
+    random: Rotation,
+    is_curve: np.ndarray,
+    weights: np.ndarray,
+    roughness: np.ndarray,
+) -> Units:
+    """A smooth block's λ, and its part of the deviance, are those of its rotated columns."""
     p = len(is_curve)
     size = len(fixed.matrix)
     uncentre = (np.eye(p) - np.outer(columns.intercept, columns.origin)) / columns.x_scale
+    uncentre = uncentre if columns.mixing is None else uncentre @ columns.mixing
+    is_bend = columns.is_bend
+    is_curve = is_curve & ~is_bend
     theta = np.kron(uncentre, fixed.matrix)[:, columns.kept].reshape(p, size, -1)
     alpha = random.matrix / columns.z_scale[:, None, None]
-    lam = fixed.unit / columns.x_scale**2
+    lam = np.where(is_bend, 1.0, fixed.unit / columns.x_scale**2)
     eta = random.unit / columns.z_scale**2
     # log|H| gains the change of basis, and log|Σ| the weights.
     of_rotation = np.linalg.slogdet(fixed.matrix)[1] * is_curve
@@ -129,5 +163,6 @@ def _units(columns: Columns, fixed: Rotation, random: Rotation, is_curve: np.nda
     rank = np.count_nonzero(fixed.basis.roughness())
     eigenvalues = np.linalg.eigvalsh(columns.fixed_basis.roughness())[-rank:]
     log_det_penalty = is_curve * (np.log(np.abs(eigenvalues)).sum() - rank * np.log(lam))
+    log_det_penalty += is_bend * np.log(np.where(roughness > 0, roughness, 1.0)).sum(axis=1)
     span = np.ptp(columns.fixed_basis.domain)
     return Units(theta, alpha, np.linalg.inv(alpha), lam, eta, deviance, log_det_penalty, span)

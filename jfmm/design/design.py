@@ -12,6 +12,7 @@ from jfmm.design import validation
 from jfmm.design.basis import BSpline, default_bases
 from jfmm.design.grouping import ABSENT, Grouping, Labels, curve_counts, group, name_levels
 from jfmm.design.layout import Layout, lay_out
+from jfmm.design.smooth import checked_blocks
 from jfmm.design.targets import Targets
 
 
@@ -38,6 +39,7 @@ class Design(Sealed[Layout]):
         center: bool = True,
         weights: Any = None,
         constant: Sequence[int] = (),
+        smooth: Sequence[tuple[Sequence[int], Any]] = (),
         names: Sequence[str] | None = None,
         level_names: Sequence[str] | None = None,
     ) -> "Design":
@@ -59,6 +61,8 @@ class Design(Sealed[Layout]):
                 of x = 0. Results are reported at x = 0 either way.
             weights: A row's noise variance is σ² over its weight.
             constant: The columns of x whose coefficient does not change with time.
+            smooth: Pairs of a block's columns of x, such as splines in a covariate, and its roughness matrix. REML
+                chooses two more λ for each. A basis that adds up to the intercept must lose one column.
             names: What to call the columns of x in an error.
             level_names: What to call the subject, each nested and each crossed level.
 
@@ -82,6 +86,7 @@ class Design(Sealed[Layout]):
             raise ValueError(f"weights must be positive, but row {weights.argmin()} has {weights.min()}.")
         if not set(constant) <= set(range(x.shape[1])):
             raise ValueError(f"constant must list columns of x, from 0 to {x.shape[1] - 1}, not {constant}.")
+        blocks = checked_blocks(smooth, x.shape[1], constant)
         nested = validation.as_columns(nested, "nested")
         crossed = validation.as_columns(crossed, "crossed")
         grouping, curve, columns = _levels(labels, nested, crossed, level_names, random, z.shape[1])
@@ -94,7 +99,7 @@ class Design(Sealed[Layout]):
             random_basis = random_basis or defaults[1]
         names = names or [f"column {j} of x" for j in range(x.shape[1])]
         bases = fixed_basis, random_basis
-        return cls(lay_out(grouping, curve, (time, x, z, weights), bases, center, constant, names))
+        return cls(lay_out(grouping, curve, (time, x, z, weights), bases, center, constant, names, blocks))
 
     @property
     def subjects(self) -> tuple[Any, ...]:

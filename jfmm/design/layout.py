@@ -30,6 +30,7 @@ from jfmm.design.compress import compress
 from jfmm.design.fixed import is_factored
 from jfmm.design.grouping import ABSENT, Grouping, Labels, group, look_up
 from jfmm.design.pooling import Pool, pooled
+from jfmm.design.smooth import Smooth
 from jfmm.design.targets import History, Point, Target, Targets, parts_of
 from jfmm.design.tiles import Tiles
 
@@ -197,6 +198,7 @@ def lay_out(
     center: bool,
     constant: Sequence[int],
     names: Sequence[str],
+    smooth: Sequence[Smooth],
 ) -> Layout:
     """`rows` are time, x, z and weights, and `curve` is each row's innermost curve."""
     time, x, z, weights = rows
@@ -206,13 +208,15 @@ def lay_out(
     p = x.shape[1]
     q = z.shape[1]
     L = bases[1].size
-    width = size if not len(constant) and is_factored(curve, x, size, q * L) else p * size
+    width = size if not (len(constant) or smooth) and is_factored(curve, x, size, q * L) else p * size
     validation.check_size(counts, p, size, q, L, len(grouping.keys), width)
     validation.check_levels(grouping, counts, distinct)
     validation.check_crossed(grouping, q * L)
 
     curves = sum(grouping.z, ())
-    columns, units, roughness, inner_basis = inner_columns(bases, x, z, weights, center, constant, curves)
+    columns, units, roughness, inner_basis = inner_columns(
+        bases, x, z, weights, center, constant, curves, smooth, names
+    )
     blocks = compress(columns, grouping.levels(), curve, rows)
     compression = blocks.rows
     assert compression is not None
@@ -235,6 +239,7 @@ def lay_out(
     labels = np.frombuffer(repr(grouping).encode(errors="replace"), np.uint8)
     keys = np.array([_checksum(*jax.tree.leaves(columns)), _checksum(labels)])
     is_between = _constant_within(grouping, curve, x)
+    between_terms = np.sum(is_between & ~columns.is_bend, axis=1, dtype=float)
     model = Model(
         blocks=blocks._replace(rows=None),
         n_subjects=np.array(float(len(grouping.labels[0]))),
@@ -242,7 +247,7 @@ def lay_out(
         basis=inner_basis,
         units=units._replace(gap=np.array(np.median(gaps) if gaps.size else 1.0)),
         key=_checksum(keys, curve, *rows),
-        most_degrees=_most_degrees(grouping, is_between)[term],
+        most_degrees=_most_degrees(grouping, is_between, between_terms)[term],
         projection=_projection(columns, inner_basis),
     )
     first_rows = tiles.source[tiles.first[: len(counts)], 0]
@@ -259,7 +264,7 @@ def lay_out(
         weighted=bool(np.any(weights != 1)),
         few_times=min(distinct, FEW_TIMES),
         has_gaps=gaps.size > 0,
-        between_terms=is_between.sum(axis=1, dtype=float),
+        between_terms=between_terms,
     )
 
 
@@ -268,7 +273,8 @@ def _projection(columns: Columns, random_basis: Spline) -> Float[Array, "P L"]:
     nodes, values = columns.fixed_basis.quadrature()
     root_weights = values.sum(axis=1, keepdims=True)  # B-splines sum to one
     of_curve = (values @ columns.fixed_rotation).T @ (root_weights * random_basis(nodes))
-    return of_curve[columns.kept % columns.fixed_basis.size]
+    term, function = np.divmod(columns.kept, columns.fixed_basis.size)
+    return of_curve[function] * ~columns.is_bend[term, None]  # a bend hides no peak
 
 
 def _constant_within(grouping: Grouping, curve: np.ndarray, x: np.ndarray) -> Bool[np.ndarray, "level p"]:
@@ -280,10 +286,12 @@ def _constant_within(grouping: Grouping, curve: np.ndarray, x: np.ndarray) -> Bo
     return np.array(found)
 
 
-def _most_degrees(grouping: Grouping, is_between: Bool[np.ndarray, "level p"]) -> Float[np.ndarray, " p"]:
+def _most_degrees(
+    grouping: Grouping, is_between: Bool[np.ndarray, "level p"], terms: np.ndarray
+) -> Float[np.ndarray, " p"]:
     """A term that is constant within a level's units has at most their number, less that of such terms."""
     units = np.array([len(labels) for labels in grouping.labels])
-    degrees = np.maximum(units - is_between.sum(axis=1), 1)
+    degrees = np.maximum(units - terms, 1)
     return np.where(is_between, degrees[:, None], np.inf).min(axis=0)
 
 

@@ -23,7 +23,8 @@ class Parameters(Portable):
         noise_variance: σ², the variance of the noise in a row of weight 1. For Student's t it is the squared scale
             plus any serial variance, and for counts and gamma 1.
         omega: Ω, the covariance of each random curve's coefficients, level by level. It may be singular.
-        lam: λ, the roughness penalty of each fixed curve.
+        lam: λ, the roughness penalty of each fixed curve. A smooth block has those of its straight parts, then one
+            for its bends' level and one for their change over time. The rest of its entries are unused.
         eta: η, the roughness penalty of each random curve.
         varying: For noise of variance σ² v(t), the coefficients of log v.
         serial: For serial noise, its share ρ of `noise_variance` and its reach ℓ in time. For counts and gamma, its

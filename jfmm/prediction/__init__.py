@@ -1,8 +1,9 @@
 """From a fit and its targets to estimates, their mean squared errors and quantiles."""
 
-from jfmm.prediction.context import Context, Fitted, Formula, Weights, form, prepare
+from jfmm.prediction.context import Context, Fitted, Formula, Weights, form, gather, prepare
+from jfmm.prediction.degrees import information_falls
 from jfmm.prediction.intervals import Predicted, of_curves, of_observations
-from jfmm.prediction.jackknife import jackknife
+from jfmm.prediction.jackknife import jackknife, unit_pieces
 from jfmm.prediction.mse import (
     bayes,
     known_variance,

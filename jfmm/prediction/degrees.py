@@ -13,7 +13,7 @@ from jfmm.prediction.context import Context, form
 def degrees_of_freedom(context: Context) -> Callable[[Target], Array]:
     """Satterthwaite's 2v²/(∇v'V∇v) with v = l'H⁻¹l for a target with d = 0, and infinity for any other."""
     sensitivity = context.fitted.sensitivity
-    falls = _information_falls(context)
+    falls = information_falls(context)
     g, P, _ = falls.shape
 
     def formula(target: Target) -> Array:
@@ -31,7 +31,7 @@ def degrees_of_freedom(context: Context) -> Callable[[Target], Array]:
     return formula
 
 
-def _information_falls(context: Context) -> Float[Array, "g P P"]:
+def information_falls(context: Context) -> Float[Array, "g P P"]:
     """−∂H/∂σ = W'Σ⁻¹(∂Σ/∂σ)Σ⁻¹W. One sum over the subjects serves every target."""
     random = context.fit.random
     levels = random.blocks.levels

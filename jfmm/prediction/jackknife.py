@@ -42,7 +42,7 @@ class _Rows(NamedTuple):
 
 def jackknife(working: Working, fit: Marginal, regression: Regression, clusters: Clusters) -> Float[Array, "P P"]:
     """Σ (δ_u − mean)(δ_u − mean)' · f/n, over n units with f degrees of freedom."""
-    pieces = _pieces(working, fit, regression, clusters)
+    pieces = unit_pieces(working, fit, regression, clusters)
     units = len(clusters.is_real)
 
     def solved(values: Sequence[Array]) -> Float[Array, "unit P"]:
@@ -57,7 +57,7 @@ def jackknife(working: Working, fit: Marginal, regression: Regression, clusters:
     return centred.T @ centred * clusters.degrees / n
 
 
-def _pieces(working: Working, fit: Marginal, regression: Regression, clusters: Clusters) -> list[_Rows]:
+def unit_pieces(working: Working, fit: Marginal, regression: Regression, clusters: Clusters) -> list[_Rows]:
     """The whitened blocks, the spare rows, and the priors of the outer curves that lie within the units.
 
     The curves of a level that is crossed with the units stay as they were fitted.

@@ -3,17 +3,18 @@
 The table: `frames` selects its columns, `columns` and `times` read their values, and `roles` says
 which hold labels, weights, offsets and trials.
 The formulas: `syntax` cuts the text into factors, `formula` expands them into terms, `expressions`
-evaluates them, and `coding` makes the matrices. `legacy` reads them as the first release did.
+evaluates them, and `coding` makes the matrices. `smooths` and `signals` have s() and signal().
+`legacy` reads them as the first release did.
 `intake` learns a `Schema` from the fitted table, and the schema then reads every other.
 `mistakes` and `from_r` say what to change in a call that cannot be fitted.
 """
 
-from jfmm.reading import frames, from_r
+from jfmm.reading import frames, from_r, smooths
 from jfmm.reading.coding import Rules
 from jfmm.reading.expressions import safety
 from jfmm.reading.formula import Terms
 from jfmm.reading.intake import learn
 from jfmm.reading.legacy import OldRules
 from jfmm.reading.roles import Roles, columns_of
-from jfmm.reading.schema import Covariate, Rows, Schema
+from jfmm.reading.schema import Covariate, Rows, Schema, SmoothBlock
 from jfmm.reading.times import TimeAxis

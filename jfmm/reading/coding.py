@@ -20,6 +20,8 @@ from jfmm.reading.expressions.evaluation import SPEC, Evaluation
 from jfmm.reading.expressions.limits import Width, require_few_columns
 from jfmm.reading.formula import Terms
 from jfmm.reading.frames import LISTED
+from jfmm.reading.smooths import Basis
+from jfmm.reading.syntax import Factor
 
 Name = tuple[str, tuple[Any, ...]]  # a column's label and its fields
 
@@ -98,6 +100,10 @@ class Coder:
             return matrix, columns
         return matrix.take(kept, axis=1), [columns[j] for j in kept]
 
+    def basis(self, factor: Factor) -> Basis:
+        """That of a smooth."""
+        return self._states[factor.tree]["basis"]
+
     def _evaluate(self, alias: str, evaluation: Evaluation) -> tuple[Any, int]:
         """A factor's values, with formulaic's notes on them, and its number of levels or columns."""
         factor = self._terms.factors[alias]
@@ -116,6 +122,8 @@ class Coder:
                 )
             levels = self._count_levels(alias, pd.Series(raw), evaluation.levels.get(factor))
             return value, max(levels, evaluation.contrasts.get(factor, 0))
+        except Warning:
+            raise
         except Exception as error:  # the caller's own function may raise anything
             raise ValueError(f"Cannot evaluate the formula's {factor.label}: {_reason(error)}") from error
 

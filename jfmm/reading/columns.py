@@ -31,7 +31,10 @@ def as_series(values: Any, name: Any, as_saved: bool = False) -> pd.Series:
         return series if as_saved else _cleaned_categories(series)
     cells = series.astype(object).tolist()
     if not {list, np.ndarray}.isdisjoint(map(type, cells)):
-        raise ValueError(f"Column {name!r} holds arrays. {LONG_TABLE} DataFrame.explode makes one.")
+        raise ValueError(
+            f"Column {name!r} holds arrays. {LONG_TABLE} DataFrame.explode makes one. "
+            f"For a predictor that is a curve, write signal({name})."
+        )
     return pd.Series(_cleaned(cells, as_saved), dtype=object)
 
 

@@ -79,6 +79,11 @@ class Terms:
     def all(self) -> list[Any]:
         return [term for terms in self.parts.values() for term in terms]
 
+    @property
+    def signals(self) -> list[Any]:
+        """The columns whose cells are curves."""
+        return [name for each in self.factors.values() if each.smooth == "signal" for name in each.reads.values()]
+
     def aliases(self, terms: Iterable[Any]) -> list[str]:
         """Those of the terms' factors, once each. A number, such as the intercept's 1, is no factor."""
         found = dict.fromkeys(each.expr for term in terms for each in term.factors)

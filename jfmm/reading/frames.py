@@ -1,19 +1,22 @@
 """A user's table, in whatever type it comes, as a pandas frame."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from jfmm.reading.columns import BYTES, as_series
+from jfmm.reading.signals import as_curves, is_one_curve
 from jfmm.reading.times import TimeAxis as TimeAxis  # pickled fits look for it here
 
 LISTED = 20  # the most names or levels that a message offers
 
 
-def select(data: Any, names: Iterable[Any], what: str = "data", as_saved: bool = False) -> pd.DataFrame:
-    """Copies of the named columns of a pandas or Polars frame, an Arrow table or a dict."""
+def select(
+    data: Any, names: Iterable[Any], what: str = "data", as_saved: bool = False, signals: Collection[Any] = ()
+) -> pd.DataFrame:
+    """Copies of the named columns of a pandas or Polars frame, an Arrow table or a dict. `signals` hold curves."""
     present = column_names(data, what)
     columns = {}
     for name in dict.fromkeys(names):
@@ -25,13 +28,14 @@ def select(data: Any, names: Iterable[Any], what: str = "data", as_saved: bool =
             )
         columns[name] = data[name]
 
-    lengths = {name: len(column) for name, column in columns.items() if _has_rows(column)}
+    single = [name for name in signals if name in columns and is_one_curve(columns[name])]
+    lengths = {name: len(column) for name, column in columns.items() if _has_rows(column) and name not in single}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns of {what} must have the same length, but have {lengths}.")
     rows = max(lengths.values(), default=1)
     for name, column in columns.items():
         values = column if name in lengths else [column] * rows
-        columns[name] = as_series(values, name, as_saved)
+        columns[name] = as_curves(values, name) if name in signals else as_series(values, name, as_saved)
     frame = pd.DataFrame(columns)
     return frame.set_axis(data.index) if isinstance(data, pd.DataFrame) else frame
 

@@ -11,10 +11,11 @@ from jfmm.reading import frames, syntax
 from jfmm.reading.expressions.evaluation import NAMES
 from jfmm.reading.roles import Roles, columns_of
 
-SMOOTHS = ("s", "te", "ti", "t2")
+SMOOTHS = ("te", "ti", "t2")
 FACTOR = "Write C(g) for a factor."
 SPLINE = "Write cr(x, df=5) for a natural cubic spline. Its df counts the intercept."
 FUNCTIONS = {
+    **dict.fromkeys(("lf", "ff", "af"), "Write signal(X), where each cell of the column X holds a curve."),
     "offset": 'Leave it out, and pass offset="name": a column that holds the values, such as a log.',
     "cbind": (
         'For successes and failures, write "k ~ x" and pass family="binomial" with trials="n", the '
@@ -75,7 +76,7 @@ def _refuse_calls(bare: str, scope: Mapping[str, Any]) -> None:
             raise ValueError(
                 f"{name}() is mgcv's spelling. Here every term is already a smooth curve in time: "
                 'write "y ~ x" with time="t" for s(t) + s(t, by=x), and subject="id" for the '
-                'subjects\' curves. For a curve in a covariate, pass constant="~ bs(z, df=4)".'
+                'subjects\' curves. For te(t, z) write s(z), and for a curve in z alone pass constant="~ s(z)".'
             )
         if name in NAMES or hasattr(builtins, name) or syntax.is_code(scope.get(name)):
             continue

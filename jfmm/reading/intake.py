@@ -8,7 +8,7 @@ import pandas as pd
 
 from jfmm.backend import warn
 from jfmm.model import FAMILIES
-from jfmm.reading import columns, frames, mistakes, syntax
+from jfmm.reading import columns, frames, mistakes, smooths, syntax
 from jfmm.reading.coding import Rules
 from jfmm.reading.formula import Terms
 from jfmm.reading.roles import ARRAY, NEUTRAL, Roles, read_values, require_unambiguous, source
@@ -25,7 +25,9 @@ def learn(terms: Terms, data: Any, roles: Roles, time: Any, missing: str) -> tup
     """
     present = frames.column_names(data)
     mistakes.refuse_wide_table(terms, time, present)
-    frame = frames.select(data, [*terms.columns_of(terms.all), *roles.label_columns, time])
+    smooths.refuse_misplaced(terms, time)
+    names = [*terms.columns_of(terms.all), *roles.label_columns, time]
+    frame = frames.select(data, names, signals=terms.signals)
     mistakes.refuse_time_as_term(terms, time)
     mistakes.refuse_unbracketed_logic(terms)
 
@@ -47,7 +49,7 @@ def learn(terms: Terms, data: Any, roles: Roles, time: Any, missing: str) -> tup
     mistakes.refuse_too_many_levels(terms, covariates, len(kept))
     table = pd.DataFrame(index=kept.index)
     for name, covariate in covariates.items():
-        if covariate.levels is None:
+        if covariate.is_plain_number:
             # Read before rows are dropped, so that an error has the user's row number.
             table[name] = covariate.read(frame[name], name)[complete]
         else:
@@ -106,7 +108,9 @@ def _covariates(terms: Terms, kept: pd.DataFrame, roles: Roles) -> dict[Any, Cov
 
     covariates = {}
     for name in terms.columns_of(terms.all):
-        if name in responses:
+        if name in terms.signals:
+            covariates[name] = Covariate(None, False, length=len(kept[name][0]))
+        elif name in responses:
             covariates[name] = _response(kept[name], name, roles)
         else:
             covariates[name] = _covariate(kept[name], name, name in marked)

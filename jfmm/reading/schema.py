@@ -13,6 +13,7 @@ from jfmm.reading.columns import as_numbers, is_categorical
 from jfmm.reading.expressions import safety
 from jfmm.reading.formula import Terms
 from jfmm.reading.roles import Roles, checked_response, columns_of, read_values, require_unambiguous
+from jfmm.reading.smooths import Basis, Field
 from jfmm.reading.syntax import Factor
 from jfmm.reading.times import TimeAxis
 
@@ -82,12 +83,24 @@ class Rows(NamedTuple):
 class Covariate(NamedTuple):
     """How a column of the formula is read."""
 
-    levels: list[Any] | None  # None for a number
+    levels: list[Any] | None  # None for a number or a signal
     is_number: bool  # true with levels for C(x) of a number, which other terms may use as a number
     is_outcome: bool = False  # a response with two labels, which are read as 0 and 1
     order: list[Any] | None = None  # all the levels of an ordered category, the unused ones too
+    length: int | None = None  # of a signal's cells
+
+    @property
+    def is_plain_number(self) -> bool:
+        return self.levels is None and self.length is None
 
     def read(self, series: pd.Series, name: str) -> Any:
+        if self.length is not None:
+            if len(series) and len(series.iloc[0]) != self.length:
+                raise ValueError(
+                    f"Column {name!r} has {len(series.iloc[0])} values in a cell, but the fitted rows have "
+                    f"{self.length}. Interpolate the curves to that grid."
+                )
+            return series.to_numpy()
         if self.levels is None:
             return as_numbers(series, name)
         place = {level: i for i, level in enumerate(self.levels)}
@@ -107,6 +120,15 @@ class Covariate(NamedTuple):
         if self.is_number:
             return np.array(self.levels)[codes]
         return pd.Categorical.from_codes(codes, self.levels)
+
+
+class SmoothBlock(NamedTuple):
+    """A smooth term's columns of x, or those for one level of what it interacts with."""
+
+    term: Any
+    name: str
+    columns: list[int]
+    basis: Basis
 
 
 class Schema:
@@ -188,6 +210,22 @@ class Schema:
         return {term: columns for term, columns in self.term_columns.items() if not self.terms.smooth_of(term)}
 
     @property
+    def plain_columns(self) -> list[int]:
+        return sorted(j for columns in self.plain_terms.values() for j in columns)
+
+    @property
+    def smooth_blocks(self) -> list[SmoothBlock]:
+        blocks: dict[Any, SmoothBlock] = {}
+        for j, column in enumerate(self._columns["x"]):
+            factor = self.terms.smooth_of(column.term)
+            if factor is not None:
+                number = next(field for field in column.fields if isinstance(field, Field))
+                name = column.label.replace(f"{factor.label}[{number}]", factor.label, 1)
+                block = SmoothBlock(column.term, name, [], self._coders["x"].basis(factor))
+                blocks.setdefault((column.term, name), block).columns.append(j)
+        return list(blocks.values())
+
+    @property
     def constant_columns(self) -> list[int]:
         return [j for j, column in enumerate(self._columns["x"]) if column.term in self.terms.constant]
 
@@ -228,7 +266,7 @@ class Schema:
         given = {"weights": None, **(given or {})}
         sources = [name for name in given.values() if isinstance(name, str)]
         needed = [self.time.name, *names, *labels, *sources]
-        frame = frames.select(data, needed, what, self.rules.as_saved)
+        frame = frames.select(data, needed, what, self.rules.as_saved, self.terms.signals)
         free = self.roles.free(frames.column_names(data), self.time.name)
         require_unambiguous("weights", given["weights"], data, free)
         values = {role: read_values(data, len(frame), role, each, what) for role, each in given.items()}

@@ -71,7 +71,9 @@ class Factor:
 
     @property
     def plain(self) -> str:
-        """The label, less any C() around a column."""
+        """The label, less any C() around a column, or a smooth's k."""
+        if self.smooth and isinstance(self.tree, ast.Call):
+            return ast.unparse(ast.Call(self.tree.func, self.tree.args, []))
         return self.label if self.marked is None else str(self.reads[self.marked])
 
 
@@ -202,10 +204,16 @@ def _expression(tokens: list[str], columns: Collection[Any], scope: Mapping[str,
             outer.add(child)
             name = child.id.strip("`")
             own = scope.get(name)
-            if is_code(own) and own is not TRANSFORMS.get(name) and node not in reads:
+            if is_code(own) and own is not TRANSFORMS.get(name) and node not in reads and not _is_smooth(node, own):
                 functions[name] = own
     as_written = sorted(reads, key=lambda node: (node.lineno, node.col_offset))
     return Factor(_label(tree, tokens), tree, {node: reads[node] for node in as_written}, functions)
+
+
+def _is_smooth(node: ast.AST, own: Any) -> bool:
+    """Whether a call is of a smooth, though the caller has that name too, as from `from scipy import signal`."""
+    name = dotted(node.func) if isinstance(node, ast.Call) else None
+    return name == "s" or (name == "signal" and not callable(own))
 
 
 def _label(tree: ast.expr, tokens: list[str]) -> str:

@@ -79,7 +79,9 @@ def bound(case, parameters, family, offset, **more):
         if max(np.abs(move).max(), np.abs(new_sd - sd).max()) < 1e-9:
             break
         eta = eta + np.clip(move, -1, 1)
-        sd = new_sd
+        sd = (sd + new_sd) / 2
+    else:
+        pytest.fail("The dense search did not converge.")
     penalties = u @ (dense.G + K) @ u + dense.theta @ dense.Delta @ dense.theta - weight @ sd**2
     return -2 * log_p.sum() + penalties + dense.log_dets() + np.log(weight).sum(), dense
 

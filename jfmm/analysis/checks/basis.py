@@ -76,7 +76,7 @@ def dependence(evidence: Evidence) -> float:
 
 def _curve_columns(state: State) -> list[int]:
     constant = state.schema.constant_columns
-    return [j for j in range(state.rows.x.shape[1]) if j not in constant]
+    return [j for j in state.schema.plain_columns if j not in constant]
 
 
 def _directions(state: State, order: np.ndarray) -> list[tuple[str, np.ndarray]]:

@@ -126,7 +126,7 @@ def _numeric_columns(evidence: Evidence) -> dict[str, tuple[np.ndarray, float]]:
     columns = {
         name: (schema.table[name].to_numpy(), FAR_VALUE if name in plain else np.inf)
         for name, covariate in schema.covariates.items()
-        if covariate.levels is None
+        if covariate.is_plain_number
     }
     # Curves that repeat are the same in any period, however far from the others.
     is_periodic = evidence.state.design.fixed_basis.periodic

@@ -9,6 +9,7 @@ from jfmm.model import LOG, Linked
 ZEROS = 0.05
 # The ratio of noise sds, high fits over low, at which the high ones' 95% intervals cover 90%.
 GROWTH = 1.5
+STRONG_GROWTH = 2.0  # more than a covariate that acts in a curve is likely to give
 DISPERSION = 1.3  # the ratio of variances at which a 95% interval covers about 91%
 STEADY = 0.6  # the ratio of variances below which whole numbers are no counts
 HIGHEST_RATING = 10
@@ -61,7 +62,7 @@ def _growth(evidence: Evidence) -> Verdict:
         advice = f"Fit a root or a shifted logarithm of {name!r}, or pass weights="
     if _are_counts(evidence):
         advice += f", or pass {FOR_COUNTS}"
-    return Verdict(False, finding, f"{advice}.")
+    return Verdict(False, finding, f"{advice}.", is_symptom=ratio < STRONG_GROWTH or evidence.rows.y.min() <= 0)
 
 
 def _dispersion(evidence: Evidence, family: Linked) -> Verdict:
@@ -72,8 +73,10 @@ def _dispersion(evidence: Evidence, family: Linked) -> Verdict:
     is_chance = abs(excess.sum()) < limit() * np.linalg.norm(excess)
     finding = f"{name!r} varies {ratio:.2g} times as much as the family allows"
     if family.is_discrete and family.link is LOG and ratio < STEADY and not is_chance and np.median(evidence.mean) > 1:
-        advice = 'Pass family="gaussian", or for successes out of a total "binomial" with trials=.'
-        return Verdict(False, f"{finding}, as a rating or a score does. Its intervals are too wide.", advice)
+        as_rating = 'Pass family="gaussian", or for successes out of a total "binomial" with trials=.'
+        return Verdict(
+            False, f"{finding}, as a rating or a score does. Its intervals are too wide.", as_rating, is_symptom=True
+        )
     advice = family.overdispersion_advice(evidence.rows.totals)
     if advice is None:
         return Verdict(True, "The family leaves no room for overdispersion.")

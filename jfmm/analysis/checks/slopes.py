@@ -34,7 +34,7 @@ def slopes(evidence: Evidence) -> Verdict:
 
 
 def _left_out(evidence: Evidence, level: int) -> Iterator[tuple[Any, np.ndarray]]:
-    """The terms that change within the level's units and have no curve there, with each column less its units' means."""
+    """The terms that change within the level's units and have no curve there, with each column centred in them."""
     state = evidence.state
     schema = state.schema
     unit = state.units[:, level]

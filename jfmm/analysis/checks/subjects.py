@@ -7,6 +7,7 @@ has.
 import numpy as np
 
 from jfmm.analysis.checks.evidence import Evidence, Verdict, constant_within
+from jfmm.backend import inner
 
 MIN_DEGREES = 3  # with fewer, Student's t has no finite variance
 
@@ -17,7 +18,7 @@ def subjects(evidence: Evidence) -> Verdict:
     is_curve = ~np.isin(np.arange(x.shape[1]), state.schema.constant_columns)
     findings = []
     for name, unit in zip(state.grouping.names, state.units.T):
-        between = constant_within(unit, x)
+        between = constant_within(unit, x) & ~inner(state.design).columns.is_bend
         count = unit.max() + 1
         degrees = count - between.sum()
         finding = (

@@ -5,6 +5,7 @@ shows β_k + A β_gk, where A holds each level's share of the fitted rows, and t
 looks at.
 """
 
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,20 @@ import scipy.linalg
 from jfmm.analysis.names import columns_of_term
 from jfmm.analysis.predicting.profiles import distinct_rows
 from jfmm.analysis.state import State
-from jfmm.backend import warn
+from jfmm.backend import inner, warn
 from jfmm.reading import Schema
+
+SHOWN_ROWS = 9  # of a smooth term, at which the bootstrap looks
 
 
 class Effect(NamedTuple):
+    """For a smooth term, the effects are its straight parts and its bends, and else its columns' own."""
+
     columns: list[int]  # the term's own, in x
-    weights: np.ndarray  # [own column, column of x]: each effect as a sum of coefficients
+    weights: np.ndarray  # [effect, column of x]: each effect as a sum of coefficients
+    loadings: np.ndarray  # [own column, effect]: what each effect multiplies
+    contrasts: np.ndarray  # [contrast, effect]: what a user would look at
+    places: np.ndarray  # each effect's column in the inner x
     averaged_over: tuple[Any, ...] = ()
 
     def recoded(self, x: np.ndarray) -> np.ndarray:
@@ -27,29 +35,78 @@ class Effect(NamedTuple):
         from_interactions = self.weights - np.eye(x.shape[1])[self.columns]
         return x - x[:, self.columns] @ from_interactions
 
+    def only(self, which: np.ndarray) -> "Effect":
+        return self._replace(
+            weights=self.weights[which],
+            loadings=self.loadings[:, which],
+            contrasts=self.contrasts[:, which],
+            places=self.places[which],
+        )
 
-def effect_of(state: State, name: str) -> Effect:
+
+def effect_of(state: State, names: str | Sequence[str]) -> Effect:
+    """Several terms are taken together, and none is averaged over another of them."""
+    names = list(names) if isinstance(names, list | tuple) else [str(names)]
+    if not names:
+        raise ValueError("The list of terms is empty. Name at least one.")
+    wanted = {j for name in names for j in columns_of_term(state.schema, name)}
+    by_term = {term: [j for j in own if j in wanted] for term, own in state.schema.term_columns.items()}
+    effects = [term_effect(state, term, columns, wanted) for term, columns in by_term.items() if columns]
+    return Effect(
+        columns=[j for each in effects for j in each.columns],
+        weights=np.vstack([each.weights for each in effects]),
+        loadings=scipy.linalg.block_diag(*(each.loadings for each in effects)),
+        contrasts=scipy.linalg.block_diag(*(each.contrasts for each in effects)),
+        places=np.concatenate([each.places for each in effects]),
+        averaged_over=tuple(dict.fromkeys(name for each in effects for name in each.averaged_over)),
+    )
+
+
+def term_effect(
+    state: State, term: Any, columns: list[int], tested: Collection[int] = (), warns: bool = True
+) -> Effect:
+    weights, partners = _averaged(state, term, columns, tested, warns)
+    count = len(columns)
+    if not state.schema.terms.smooth_of(term):
+        # Each level, the reference included, is set against the levels' mean.
+        levels = np.eye(count + 1, count) - 1 / (count + 1)
+        return Effect(columns, weights, np.eye(count), levels, np.array(columns), partners)
+    loadings = np.asarray(inner(state.design).columns.mixing)[np.ix_(columns, columns)]
+    shown = []
+    for block in state.schema.smooth_blocks:
+        if block.columns[0] in columns:
+            rows = np.flatnonzero(state.rows.x[:, block.columns].any(axis=1))
+            line = state.rows.x[:, columns][rows] @ loadings[:, columns.index(block.columns[0])]
+            ranks = ((np.arange(SHOWN_ROWS) + 0.5) / SHOWN_ROWS * len(rows)).astype(int)
+            shown += rows[np.argsort(line, kind="stable")[ranks]].tolist()
+    contrasts = (state.rows.x[shown] - state.rows.x.mean(axis=0))[:, columns] @ loadings
+    return Effect(columns, np.linalg.solve(loadings, weights), loadings, contrasts, np.array(columns), partners)
+
+
+def _averaged(
+    state: State, term: Any, columns: list[int], tested: Collection[int], warns: bool
+) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Each own column's effect as a sum of coefficients, and the columns that it is averaged over."""
     schema = state.schema
-    columns = columns_of_term(schema, name)
     weights = np.eye(state.rows.x.shape[1])[columns]
-    term = next(term for term, own in schema.term_columns.items() if columns[0] in own)
-    interactions = _interactions(schema, term)
+    interactions = [each for each in _interactions(schema, term) if not set(schema.term_columns[each]) <= set(tested)]
     if not interactions:
-        return Effect(columns, weights)
-
+        return weights, ()
     higher = [j for each in interactions for j in schema.term_columns[each]]
     own_names = schema.terms.columns_of([term])
     partners = [each for each in schema.terms.columns_of(interactions) if each not in own_names]
     constant = set(schema.constant_columns)
     if columns[0] in constant and not constant.issuperset(higher):
-        warn(
-            f"{name!r} is constant in time and its interaction with {partners} is not, so the test is of its "
-            "effect at their reference level, or at zero. Put both in constant=, or neither, to test the average.",
-        )
-        return Effect(columns, weights)
+        if warns:
+            warn(
+                f"{schema.terms.label(term)!r} is constant in time and its interaction with {partners} is not, so "
+                "the test is of its effect at their reference level, or at zero. Put both in constant=, or neither, "
+                "to test the average.",
+            )
+        return weights, ()
     places = [schema.term_columns[term].index(j) for j in columns]
     weights[:, higher] = _shares(state, term, higher, partners)[places]
-    return Effect(columns, weights, tuple(partners))
+    return weights, tuple(partners)
 
 
 def _interactions(schema: Schema, term: Any) -> list[Any]:
@@ -64,7 +121,8 @@ def _interactions(schema: Schema, term: Any) -> list[Any]:
     for other, columns in schema.term_columns.items():
         aliases = set(terms.aliases([other]))
         partners = {name for alias in aliases - own for name in terms.factors[alias].reads.values()}
-        if own and columns and own < aliases and partners and partners.isdisjoint(own_names):
+        is_centred = any(terms.factors[alias].smooth == "s" for alias in aliases - own)  # so it averages to zero
+        if own and columns and own < aliases and partners and partners.isdisjoint(own_names) and not is_centred:
             found.append(other)
     return found
 

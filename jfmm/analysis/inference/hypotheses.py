@@ -1,4 +1,4 @@
-"""Tests that a term's curve is zero, or constant."""
+"""Tests that a term's curve is zero, constant, or for a smooth term linear."""
 
 import dataclasses
 from typing import Any
@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from jfmm.analysis import simulation
 from jfmm.analysis.curves import Points
+from jfmm.analysis.inference import wald
 from jfmm.analysis.inference.effects import Effect, effect_of
 from jfmm.analysis.numerics import TINY
 from jfmm.analysis.progress import progress
@@ -36,10 +37,11 @@ class TestResult:
     """The result of `Fit.test`.
 
     Attributes:
-        statistic: For the bootstrap, the curves' mean squared z-score over time. Else twice the log
-            ratio.
+        statistic: For the bootstrap, the curves' mean squared z-score over time. For "lrt", twice the log
+            ratio. For "wald", the chi-square of the set of shapes that departs most from the null.
         p_value: The chance of so large a statistic, were the null true.
-        degrees_of_freedom: Of the likelihood-ratio test's chi-square, and None for the bootstrap.
+        degrees_of_freedom: Of that chi-square, and None for the bootstrap. Wald's `p_value` also pays for
+            choosing the set.
         averaged_over: The columns that the term interacts with. Its effect is averaged over their
             fitted rows.
     """
@@ -50,26 +52,29 @@ class TestResult:
     averaged_over: tuple[Any, ...] = ()
 
 
-def run_test(
-    state: State,
-    term: str,
-    null: str,
-    method: str,
-    replicates: int,
-    seed: int,
-) -> TestResult:
-    if null not in ("zero", "constant") or method not in ("bootstrap", "lrt"):
+def run_test(state: State, terms: Any, null: str, method: str, replicates: int, seed: int) -> TestResult:
+    if null not in ("zero", "constant", "linear") or method not in ("bootstrap", "wald", "lrt"):
         raise ValueError(
-            f'null is "zero" or "constant", and method "bootstrap" or "lrt"; got {null!r} and {method!r}.',
+            'null is "zero", "constant" or "linear", and method "bootstrap", "wald" or "lrt"; '
+            f"got {null!r} and {method!r}.",
         )
-    effect = effect_of(state, term)
-    if null == "constant" and effect.columns[0] in state.schema.constant_columns:
-        raise ValueError(
-            f"{term!r} is constant by the model. Take it out of constant= to test that.",
-        )
+    schema = state.schema
+    effect = effect_of(state, terms)
+    if null == "constant" and set(effect.columns) & set(schema.constant_columns):
+        raise ValueError(f"{terms!r} is constant by the model. Take it out of constant= to test that.")
+    if null == "linear":
+        if set(effect.columns) & set(schema.plain_columns):
+            raise ValueError(f'null="linear" is for s() and signal(), and {terms!r} is linear by the model.')
+        effect = effect.only(inner(state.design).columns.is_bend[effect.places])
+    if method == "wald":
+        found = wald.tester(state)(effect, null == "constant")
+        return TestResult(found.statistic, found.p_value, found.degrees, effect.averaged_over)
+    if method == "lrt" and schema.smooth_blocks:
+        raise ValueError('method="lrt" has no penalties, and is not supported with smooth terms. Use method="wald".')
     if state.options["covariance"] == saved_fit.UNSAVED:
         raise ValueError(
-            "A test refits the model, and a file cannot hold a Covariance of your own. Fit again.",
+            "This test refits the model, and a file cannot hold a Covariance of your own. "
+            'Fit again, or use method="wald".'
         )
     if method == "lrt":
         return _likelihood_ratio(state, effect, null)
@@ -113,17 +118,14 @@ def _bootstrap(state: State, effect: Effect, null: str, replicates: int, seed: i
 def _departures(state: State, effect: Effect, null: str, grid: np.ndarray) -> Targets:
     """The quantities that are zero under the null.
 
-    Each level, the reference included, is set against the levels' mean. Its shape is what is left
-    after the mean over time, and is known far better than its height, so "zero" looks at both.
+    A contrast's shape is what is left after its mean over time. That is known far better than its height, so "zero"
+    looks at both.
     """
-    count = len(effect.columns)
-    levels = np.eye(count + 1, count) - 1 / (count + 1)
     height = np.eye(len(grid))
     shape = height - 1 / len(grid)
     over_time = shape if null == "constant" else np.vstack([shape, height])
-    points = Points.of_coefficients(grid, effect.weights)
-    targets = state.curves.targets(points).combined(np.kron(levels, over_time))
-    return targets
+    points = Points.of_coefficients(grid, effect.contrasts @ effect.weights)
+    return state.curves.targets(points).combined(np.kron(np.eye(len(effect.contrasts)), over_time))
 
 
 def _statistic(design: Design, solution: Solution, targets: Targets) -> np.ndarray:
@@ -145,7 +147,7 @@ def _null_mean(state: State, effect: Effect, null: str, grid: np.ndarray) -> np.
     # The intercept's curve keeps what the term adds to the average row, unless it is itself under
     # test.
     centred = state.rows.x[:, effect.columns] - inner(state.design).columns.origin[effect.columns]
-    return simulation.fixed_part(state) - np.sum(centred * removed, axis=1)
+    return simulation.fixed_part(state) - np.sum(centred @ effect.loadings * removed, axis=1)
 
 
 def _refit(state: State, drawn: Rows) -> Solution:

@@ -60,7 +60,7 @@ def read(
 
 def covariates_in(state: State, data: Any, rows: Rows, parts: str) -> pd.DataFrame:
     """The covariates of the rows that `read` found complete in `data`."""
-    table = frames.select(data, covariates(state.schema, parts))
+    table = frames.select(data, covariates(state.schema, parts), signals=state.schema.terms.signals)
     if not len(table.columns):
         return pd.DataFrame(index=pd.RangeIndex(len(rows.time)))
     # A dict's one value serves every row.

@@ -128,6 +128,6 @@ class _Mixture(NamedTuple):
 def of_continuous(family: Continuous, found: Estimates, level: float) -> pd.DataFrame:
     of_curve = np.maximum(found.mse - found.noise, 0.0)
     with using_numpy():
-        weights = family.noise_variance() / found.noise
+        weights = np.asarray(family.noise_variance() / found.noise)
     half_width = family.half_width(of_curve, weights, level)
     return found.frame(half_width / np.sqrt(found.mse))

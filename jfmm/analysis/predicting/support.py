@@ -1,4 +1,4 @@
-"""Curves that run past their group's data. The penalty extends them as straight lines, and their intervals trust that."""
+"""Curves that run past their group's data. The penalty extends them as straight lines, which intervals trust."""
 
 from typing import NamedTuple
 

@@ -23,7 +23,7 @@ def of_rows(query: Query, new: Any, kind: str, weights: Any) -> pd.DataFrame:
     kind = query.checked_kind(kind)
     is_observation = kind == "observation"
     if is_observation:
-        _require_observable(query, weights)
+        require_observable(query, weights)
     if weights is not None and (not is_observation or new is None):
         raise ValueError(
             'weights are those of new measurements. Pass new rows, and kind="observation".',
@@ -33,9 +33,7 @@ def of_rows(query: Query, new: Any, kind: str, weights: Any) -> pd.DataFrame:
             "weights cannot be a dict here. Pass a column's name, or one number for each row.",
         )
 
-    rows = _rows(query, new, kind, weights)
-    if new is not None:
-        warn_past_groups(state, rows.time, rows.x)
+    rows = asked_rows(query, new, kind, weights)
     points, known = locate(state, rows, kind, read_history(state, query.history))
     curves = query.curves(known, is_observation)
     if is_observation and not state.family.is_gaussian:
@@ -52,8 +50,11 @@ def of_rows(query: Query, new: Any, kind: str, weights: Any) -> pd.DataFrame:
 def of_coefficients(query: Query, times: Any) -> pd.DataFrame:
     time, labels = query.state.times(times)
     warn_past_groups(query.state, time)
-    names = query.state.schema.names("x")
-    points = Points.of_coefficients(time, np.eye(len(names)))
+    schema = query.state.schema
+    if not schema.plain_columns:
+        raise ValueError("The model has only smooth terms. Use Fit.effect.")
+    names = np.array(schema.names("x"))[schema.plain_columns]
+    points = Points.of_coefficients(time, np.eye(query.state.rows.x.shape[1])[schema.plain_columns])
     curves = query.curves()
     found = curves.at(points)
     table = found.frame(bands.quantile(curves, points, found, query.level, query.simultaneous))
@@ -99,7 +100,7 @@ def on_scale(
     return scale.frame(found if query.derivative else found.shifted(offset), quantile)
 
 
-def _require_observable(query: Query, weights: Any) -> None:
+def require_observable(query: Query, weights: Any) -> None:
     state = query.state
     if query.derivative or query.simultaneous:
         raise ValueError('Noise has no derivative and no simultaneous band. Use kind="subject".')
@@ -109,7 +110,7 @@ def _require_observable(query: Query, weights: Any) -> None:
         )
 
 
-def _rows(query: Query, new: Any, kind: str, weights: Any) -> Rows:
+def asked_rows(query: Query, new: Any, kind: str, weights: Any) -> Rows:
     if new is None:
         rows = query.state.rows
         return rows._replace(
@@ -119,7 +120,9 @@ def _rows(query: Query, new: Any, kind: str, weights: Any) -> Rows:
     roles = [] if query.derivative else ["offset"]
     if kind == "observation":
         roles = ["weights", "offset", "trials"]
-    return read(query.state, new, "new", query.parts(kind), roles, weights)
+    rows = read(query.state, new, "new", query.parts(kind), roles, weights)
+    warn_past_groups(query.state, rows.time, rows.x)
+    return rows
 
 
 def _observations(query: Query, curves: Curves, rows: Rows, points: Points) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from jfmm.backend import printable
 from jfmm.model import Link
 
 CURVE, DATA, MARK = "#1f6fb2", "#333333", "#c8501e"
+GROUPS = (CURVE, MARK, "#2a9d6f", "#8e5bb5", "#d9a21b", "#4fb3d9", "#c2457f", "#6b6b6b", "#7a4b1e", "#8aa62a")
 AS_TEXT = {"parse_math": False, "usetex": False}
 SIDE_MARGIN, TOP_MARGIN = 0.6, 0.5  # inches, for the labels that all the panels share
 
@@ -18,9 +19,14 @@ def panels(
     count: int,
     columns: int,
     size: tuple[float, float],
+    ax: Any = None,
     **options: Any,
 ) -> tuple[Any, list[Any]]:
-    """A figure and its panels, each of `size` in inches."""
+    """A figure and its panels, each of `size` in inches. The user's `ax` can take the place of a single one."""
+    if ax is not None:
+        if count > 1:
+            raise ValueError(f"ax is for a plot with one panel, and this one has {count}. Leave it out.")
+        return ax.figure, [ax]
     try:
         import matplotlib.pyplot as plt
     except ImportError:
@@ -71,11 +77,22 @@ def time_ticks(panel: Any, times: pd.Index) -> None:
         panel.xaxis.set(major_locator=locator, major_formatter=formatter)
 
 
-def band(panel: Any, times: Any, curve: pd.DataFrame) -> None:
+def band(panel: Any, times: Any, curve: pd.DataFrame, color: str = CURVE, label: str | None = None) -> None:
     times = drawable(times)
-    panel.fill_between(times, curve["lower"], curve["upper"], color=CURVE, alpha=0.2, linewidth=0)
-    panel.plot(times, curve["estimate"], color=CURVE)
+    panel.fill_between(times, curve["lower"], curve["upper"], color=color, alpha=0.2, linewidth=0)
+    panel.plot(times, curve["estimate"], color=color, label=label and printable(label))
     time_ticks(panel, times)
+
+
+def legend(panel: Any) -> None:
+    for text in panel.legend(frameon=False, fontsize="small").get_texts():
+        text.set(**AS_TEXT)
+
+
+def heading(figure: Any, ax: Any, text: str) -> None:
+    """A figure that is the user's own keeps its title."""
+    if ax is None:
+        figure.suptitle(text, fontsize="medium")
 
 
 def zero_line(panel: Any) -> None:

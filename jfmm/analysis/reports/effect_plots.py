@@ -14,9 +14,9 @@ from jfmm.model import IDENTITY
 TITLE_WIDTH = 64  # the characters that fit above a difference's panel
 
 
-def coefficients(query: Query, table: pd.DataFrame) -> Any:
+def coefficients(query: Query, table: pd.DataFrame, ax: Any) -> Any:
     response = drawing.quantity(query.state, IDENTITY)
-    figure, axes = drawing.panels(table["term"].nunique(), columns=3, size=(3.8, 2.9))
+    figure, axes = drawing.panels(table["term"].nunique(), columns=3, size=(3.8, 2.9), ax=ax)
     for panel, (term, curve) in zip(axes, table.groupby("term", sort=False)):
         drawing.band(panel, curve["time"], curve)
         if term != "Intercept":
@@ -27,12 +27,12 @@ def coefficients(query: Query, table: pd.DataFrame) -> Any:
             panel.set_ylabel,
             response if term == "Intercept" else f"effect on {response}",
         )
-    figure.suptitle(drawing.caption(query.level, query.simultaneous), fontsize="medium")
+    drawing.heading(figure, ax, drawing.caption(query.level, query.simultaneous))
     return figure
 
 
-def difference(query: Query, table: pd.DataFrame, conditions: Sequence[Mapping[Any, Any]]) -> Any:
-    figure, (panel,) = drawing.panels(1, columns=1, size=(5.4, 3.3))
+def difference(query: Query, table: pd.DataFrame, conditions: Sequence[Mapping[Any, Any]], ax: Any) -> Any:
+    figure, (panel,) = drawing.panels(1, columns=1, size=(5.4, 3.3), ax=ax)
     table = table.sort_values("time")
     drawing.band(panel, table["time"], table)
     drawing.zero_line(panel)
@@ -47,5 +47,5 @@ def difference(query: Query, table: pd.DataFrame, conditions: Sequence[Mapping[A
     drawing.write(panel.set_xlabel, drawing.time_label(query.state))
     drawing.write(panel.set_ylabel, f"difference in {drawing.quantity(query.state, query.link)}")
     caption = drawing.caption(query.level, query.simultaneous, "band")
-    figure.suptitle(f"{caption}; a bar marks where zero is excluded", fontsize="medium")
+    drawing.heading(figure, ax, f"{caption}; a bar marks where zero is excluded")
     return figure

@@ -21,10 +21,11 @@ DEFAULT_PANELS = 12
 CROWD = 100  # points in a panel, past which they would hide the curve
 MAX_PERIODS = 20  # a panel is too narrow to show more times than these periods have
 SHARE_DIGITS = 12  # interpolation weights that agree this far are the same
+DERIVATIVES = ("", "slope of ", "second derivative of ")
 CHARACTERS_PER_INCH = 12  # of a title
 
 
-def plot(query: Query, chosen: Any, of: Any) -> Any:
+def plot(query: Query, chosen: Any, of: Any, ax: Any) -> Any:
     state = query.state
     level = state.level(of)
     index = state.unit_index(level)
@@ -36,21 +37,19 @@ def plot(query: Query, chosen: Any, of: Any) -> Any:
 
     columns = max(math.ceil(math.sqrt(len(titles))), 3)
     width = float(np.clip(max(map(len, titles)) / CHARACTERS_PER_INCH, 2.4, 4.0))
-    figure, axes = drawing.panels(len(titles), columns, (width, 1.9), sharex=True, sharey=True)
+    figure, axes = drawing.panels(len(titles), columns, (width, 1.9), ax, sharex=True, sharey=True)
     decode = state.schema.time.decode
+    dots = _dots(max(map(len, own_rows)))
     for panel, title, curve, own in zip(axes, titles, curves, own_rows):
         drawing.band(panel, decode(curve.index.to_numpy()), curve)
-        own = own[np.argsort(row_times[own], kind="stable")]
-        panel.plot(
-            drawing.drawable(decode(row_times[own])),
-            state.observed[own],
-            "o",
-            **_dots(len(own)),
-        )
+        if not query.derivative:
+            own = own[np.argsort(row_times[own], kind="stable")]
+            panel.plot(drawing.drawable(decode(row_times[own])), state.observed[own], "o", **dots)
         drawing.write(panel.set_title, title, fontsize="medium")
-    drawing.write(figure.supxlabel, drawing.time_label(state), fontsize="medium")
-    drawing.write(figure.supylabel, drawing.quantity(state, state.link), fontsize="medium")
-    figure.suptitle(drawing.caption(query.level, query.simultaneous), fontsize="medium")
+    quantity = DERIVATIVES[query.derivative] + drawing.quantity(state, query.link)
+    drawing.write(figure.supxlabel if ax is None else ax.set_xlabel, drawing.time_label(state), fontsize="medium")
+    drawing.write(figure.supylabel if ax is None else ax.set_ylabel, quantity, fontsize="medium")
+    drawing.heading(figure, ax, drawing.caption(query.level, query.simultaneous))
     return figure
 
 
@@ -136,7 +135,7 @@ def _curves(
     if timed_terms(schema) and schema.covariates[schema.time.name].levels is None:
         profiles, profile = _profiles(state, shares)
         time = profiles.within_reach(profile, time, rows.time)
-        points = profiles.moved(points._replace(profile=profile), np.tile(time, len(own_rows)), 0)
+        points = profiles.moved(points._replace(profile=profile), np.tile(time, len(own_rows)), query.derivative)
     table = on_scale(query, query.curves(), points, shares @ rows.offsets, profiles)
     starts = range(0, len(table), len(time))
     return [table.iloc[start : start + len(time)].set_axis(time) for start in starts]

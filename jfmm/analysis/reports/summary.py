@@ -15,10 +15,11 @@ from jfmm.estimation import CANDIDATES
 from jfmm.prediction import two_sided
 
 NEARLY_ALL = 0.99  # of a curve's variance, which the components that are counted hold
+SMALLEST_P = 1e-4
 NUMBERS = {2: "two", 3: "three", 4: "four"}
 
 
-def summary(state: State, checks: pd.DataFrame) -> str:
+def summary(state: State, checks: pd.DataFrame, tests: pd.DataFrame) -> str:
     verdicts = failures(checks) or [f"All {len(checks)} checks passed."]
     lines = [
         f"Functional linear mixed model: {state.schema.terms.formula}",
@@ -27,7 +28,7 @@ def summary(state: State, checks: pd.DataFrame) -> str:
         _method(state),
         *_family(state),
         *_noise(state),
-        *_coefficient_curves(state),
+        *_terms(state, tests),
         *_constant_terms(state),
         *_spread(state),
         *_shares(state),
@@ -152,18 +153,32 @@ def _noise_evidence(state: State) -> list[str]:
     return lines
 
 
-def _coefficient_curves(state: State) -> list[str]:
+def _terms(state: State, tests: pd.DataFrame) -> list[str]:
+    """A term with several curves also has a line for each, but for a smooth term's bends."""
+    schema = state.schema
     basis = state.design.fixed_basis
-    constant = state.schema.constant_columns
+    names = schema.names("x")
     edf = effective_degrees(state.design, state.solution)
-    body = [(name, f"{edf[j]:.2f}") for j, name in enumerate(state.schema.names("x")) if j not in constant]
-    simplest = "a constant has 1 degree" if basis.periodic else "a straight line has 2 degrees"
-    title = f"Coefficient curves ({basis.size} B-splines each; {simplest} of freedom)"
-    return _table(title, ("term", "effective degrees of freedom (edf)"), body) if body else []
+    terms = {term: columns for term, columns in schema.term_columns.items() if columns}
+    body = []
+    for (term, columns), (label, total, *chances) in zip(terms.items(), tests.itertuples()):
+        has_curves = term in schema.plain_terms and term not in schema.terms.constant
+        body.append([names[columns[0]] if len(columns) == 1 else label, f"{total:.2f}", *map(_chance, chances)])
+        if has_curves and len(columns) > 1:
+            body += [[f"  {names[j]}", f"{edf[j]:.2f}", "", ""] for j in columns]
+    simplest = "a constant has 1" if basis.periodic else "a straight line has 2"
+    title = f"Terms ({basis.size} B-splines in time; {simplest} effective degrees of freedom, edf)"
+    return [line.rstrip() for line in _table(title, ("term", "edf", "p, if zero", "p, if constant"), body)]
+
+
+def _chance(p: float) -> str:
+    if np.isnan(p):
+        return ""
+    return f"{p:.2g}" if p >= SMALLEST_P else f"<{SMALLEST_P:g}"
 
 
 def _constant_terms(state: State) -> list[str]:
-    constant = state.schema.constant_columns
+    constant = [j for j in state.schema.plain_columns if j in state.schema.constant_columns]
     if not constant:
         return []
     names = state.schema.names("x")

@@ -15,7 +15,8 @@ from jfmm.arrays import checked_family
 from jfmm.design import MAX_SIZE, BSpline
 from jfmm.estimation import revision_of
 from jfmm.model import Censored
-from jfmm.reading import Covariate, OldRules, Roles, Rows, Rules, Schema, Terms, TimeAxis, safety
+from jfmm.reading import Covariate, OldRules, Roles, Rows, Rules, Schema, Terms, TimeAxis, safety, smooths
+from jfmm.reading.signals import LONGEST, as_curves
 
 FORMAT = "jfmm fit"
 VERSION = 4
@@ -110,6 +111,8 @@ def _as_numbers(column: pd.Series, covariate: Covariate) -> np.ndarray:
     """A factor's values become their places among its levels."""
     if covariate.is_outcome:
         return column.to_numpy(int)
+    if covariate.length is not None:
+        return np.array(column.tolist())
     if covariate.levels is None:
         return column.to_numpy()
     if not covariate.is_number:
@@ -158,6 +161,9 @@ def restore(archive: Archive) -> Saved:
         raise ValueError("it is damaged: it has censored rows in another family")
     terms = _terms(header, roles, covariates, old)
 
+    smooths.refuse_misplaced(terms, time_name)
+    if set(terms.signals) != {name for name, each in covariates.items() if each.length is not None}:
+        raise ValueError("it is damaged: its signals are not its columns of curves")
     index = unpack_index(header["index"])
     columns = [f"column_{i}" for i in range(len(covariates))]
     complete = _complete(archive, len(index), ["time", *_label_entries(roles), *_value_entries(roles), *columns])
@@ -197,6 +203,8 @@ def _covariates(header: Mapping[str, Any]) -> dict[Any, Covariate]:
     for each in covariates.values():
         if each.is_number and not all(isinstance(level, int | float) for level in each.levels or ()):
             raise ValueError("it is damaged: a numeric column's levels are not numbers")
+        if each.length is not None and each.length not in range(LONGEST + 1):
+            raise ValueError(f"it is damaged: a signal is longer than the limit of {LONGEST}")
     return covariates
 
 
@@ -220,7 +228,7 @@ def _complete(archive: Archive, table_rows: int, per_row: list[str]) -> np.ndarr
             raise ValueError(f"it is damaged: it has the unknown entry {name!r}")
     if archive.forms["complete"].shape == (table_rows,):
         complete = archive.read("complete", (table_rows,), bool)
-        if complete.any() and {archive.forms[name].shape for name in per_row} == {(complete.sum(),)}:
+        if complete.any() and {archive.forms[name].shape[:1] for name in per_row} == {(complete.sum(),)}:
             return complete
     raise ValueError("it is damaged: its columns differ in length")
 
@@ -235,7 +243,9 @@ def _codes(archive: Archive, name: str, shape: tuple[int], count: int) -> np.nda
 def _table(archive: Archive, covariates: Mapping[Any, Covariate], shape: tuple[int]) -> pd.DataFrame:
     columns = {}
     for i, (name, each) in enumerate(covariates.items()):
-        if each.levels is None or (each.is_number and archive.header["version"] == 1):
+        if each.length is not None:
+            columns[name] = as_curves(archive.read(f"column_{i}", (*shape, each.length)), name)
+        elif each.levels is None or (each.is_number and archive.header["version"] == 1):
             columns[name] = archive.read(f"column_{i}", shape, object)
         else:
             columns[name] = each.from_codes(_codes(archive, f"column_{i}", shape, len(each.levels)))

@@ -28,6 +28,7 @@ class Censored(Continuous):
     name = "censored"
     first = (-1.0,)
     spread = (0.0,)
+    node_step = 0.3  # the tail bends within one σ, and a curve whose rows are all censored has an sd of several
 
     @classmethod
     def from_reported(cls, noise_variance: Array, shape: Any) -> Self:

@@ -48,8 +48,8 @@ class Fault(NamedTuple):
     advice: str
 
 
-def _averaged(function: Callable[..., Tree], eta: Array, sd: Array, y: Array, trials: Any) -> Tree:
-    nodes, chances = normal_nodes(NODE_STEP, NODE_REACH)
+def _averaged(function: Callable[..., Tree], step: float, eta: Array, sd: Array, y: Array, trials: Any) -> Tree:
+    nodes, chances = normal_nodes(step, NODE_REACH)
 
     def of_tiles(eta: Array, sd: Array, y: Array, trials: Any) -> Tree:
         at_nodes = function(eta + sd * nodes[:, None, None, None], y, trials)
@@ -76,6 +76,7 @@ class Family:
     least_shape: ClassVar[float | None] = None  # which `Parameters.shape` must exceed. None if it has none.
     first: ClassVar[tuple[float, ...]] = ()  # where φ starts, and where its penalty is centred
     spread: ClassVar[tuple[float, ...]] = ()  # the penalty's weights
+    node_step: ClassVar[float] = NODE_STEP
     noise_kinds: ClassVar[tuple[str, ...]] = NOISE_KINDS  # that it can have
     allows_outliers: ClassVar[bool] = False
     heavier_tailed: ClassVar[str | None] = None  # the family to advise where outliers are real
@@ -116,10 +117,10 @@ class Family:
 
     def averaged_derivatives(self, eta: Array, sd: Array, y: Array, trials: Any) -> Derivatives:
         """Over a normal link. A family may replace the quadrature with a closed form."""
-        return _averaged(self.derivatives, eta, sd, y, trials)
+        return _averaged(self.derivatives, self.node_step, eta, sd, y, trials)
 
     def averaged_density(self, eta: Array, sd: Array, y: Array, trials: Any) -> Density:
-        return _averaged(self.density, eta, sd, y, trials)
+        return _averaged(self.density, self.node_step, eta, sd, y, trials)
 
     def first_link(self, y: Array, trials: Any) -> Array:
         """Where the search for the link starts. With a second column, its sd, the density is always averaged."""

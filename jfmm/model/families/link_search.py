@@ -87,7 +87,7 @@ def _next_link(rows: FamilyRows, fit: Solver) -> Float[Array, "tile slot m"]:
     variance = noise.curves_variance(working, random)
     if not rows.family.is_count:  # a count's θ may be separated, and then has no variance to average over
         variance += noise.theta_variance(working, random, theta_root)
-    sd = xp.sqrt(xp.maximum(xp.where(rows.tiles.real, variance, 1.0), LEAST_WEIGHT))
+    sd: Array = xp.sqrt(xp.maximum(xp.where(rows.tiles.real, variance, 1.0), LEAST_WEIGHT))
     # A larger sd raises a rare event's weight, which lowers the next sd. Undamped, that swings ever wider.
     old = rows.link[..., 1:]
     log_weight_slope = rows.derivatives.weight_slope / noise.weight * rows.tiles.real

@@ -12,15 +12,17 @@ from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 
+from jfmm.reading import smooths
 from jfmm.reading.columns import is_categorical
 from jfmm.reading.expressions.interpreter import Interpreter
 from jfmm.reading.expressions.limits import MAX_CURVES, basis_columns, fits_in_memory
 from jfmm.reading.expressions.operators import OPERATORS, PYTHON_OPERATORS
 from jfmm.reading.expressions.safety import BASES
-from jfmm.reading.syntax import Factor, bound_names, dotted, rebuilt
+from jfmm.reading.syntax import SMOOTHS, Factor, bound_names, dotted, rebuilt
 
 # formulaic's exp10 is x**10.
 NAMES = {**TRANSFORMS, "abs": abs, "exp10": functools.partial(np.power, 10.0)}
+NAMES |= dict.fromkeys(SMOOTHS, smooths.columns)
 SPEC = ModelSpec(formula=[], output="numpy")
 BASIS_NAMES = {id(TRANSFORMS[name]): name for name in BASES}
 
@@ -65,7 +67,7 @@ class Evaluation:
     def _columns(self, factor: Factor) -> dict[ast.AST, pd.Series]:
         """The column at each node that reads one. Only C() itself sees integers or booleans."""
         columns = {node: self._table[name] for node, name in factor.reads.items()}
-        if self._as_saved or (factor.is_column and is_categorical(columns[factor.tree])):
+        if self._as_saved or factor.smooth == "signal" or (factor.is_column and is_categorical(columns[factor.tree])):
             return columns
         comparisons = _comparisons(factor.tree)
         marked = factor.marked
@@ -86,6 +88,8 @@ class Evaluation:
         """The function to call at `node`, with its state."""
         if function is TRANSFORMS["C"]:
             return functools.partial(self._categorical, factor)
+        if function is smooths.columns:
+            return functools.partial(function, factor, self._states.setdefault(node, {}))
         if function is TRANSFORMS["hashed"]:
             return _hashed
         if not getattr(function, "__is_stateful_transform__", False):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jfmm.reading.syntax import Factor, arguments_of, dotted
+from jfmm.reading.syntax import SMOOTHS, Factor, arguments_of, dotted
 
 MAX_TEXT = 100_000  # characters in a formula
 UFUNCS = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign sin cos tan tanh floor ceil"
@@ -24,7 +24,7 @@ CONTRASTS = {
     "Sum",
     *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")),
 }
-CALLS = {"C", "I", *ELEMENTWISE, *BASES, *SCALES, *CONTRASTS}
+CALLS = {"C", "I", *SMOOTHS, *ELEMENTWISE, *BASES, *SCALES, *CONTRASTS}
 
 
 def is_safe(factor: Factor) -> bool:

@@ -1,0 +1,82 @@
+"""Which of several fits of the same rows is best, and whether the data can tell."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jfmm.analysis.state import State
+from jfmm.arrays import subject_scores
+from jfmm.backend import warn
+
+
+def table(states: Mapping[Any, State], aics: Mapping[Any, float]) -> pd.DataFrame:
+    scores = pd.DataFrame({name: _scores(state) for name, state in states.items()})
+    alone = scores.index[scores.isna().any(axis=1)]
+    if len(alone):
+        warn(
+            f"{len(alone)} subject(s), such as {alone[0]!r}, alone determine a term, so the others cannot predict "
+            "them. They are left out of every score."
+        )
+    scores = scores.dropna()
+    totals = scores.sum().sort_values(kind="stable")
+    differences = scores.sub(scores[totals.index[0]], axis=0)
+    columns = {
+        "aic": pd.Series(aics),
+        "score": totals,
+        "difference": differences.sum(),
+        "difference_se": differences.std() * np.sqrt(len(scores)),
+    }
+    return pd.DataFrame(columns).loc[totals.index].rename_axis("name")
+
+
+def _scores(state: State) -> pd.Series:
+    labels = pd.Index(state.grouping.labels[0], tupleize_cols=False)
+    return pd.Series(subject_scores(state.design, state.solution), labels)
+
+
+def require_comparable(states: Mapping[Any, State]) -> None:
+    for name, state in states.items():
+        if not state.solution.converged:
+            raise ValueError(f"The fit {name!r} did not converge, so it cannot be compared. Mend it, or leave it out.")
+    (first_name, first), *others = states.items()
+    for name, other in others:
+        reason = _obstacle(first, other)
+        if reason:
+            raise ValueError(f"The fits {first_name!r} and {name!r} cannot be compared: {reason}")
+
+
+def _obstacle(first: State, second: State) -> str | None:
+    counts = [len(each.rows.y) for each in (first, second)]
+    same_rows = "Drop the rows that either model lacks, and fit both to the rest."
+    if counts[0] != counts[1]:
+        return f"they have different rows, {counts[0]} and {counts[1]}. {same_rows}"
+    if set(first.grouping.labels[0]) != set(second.grouping.labels[0]):
+        return "they have different subjects, which the score leaves out in turn. Give both the same rows and subject=."
+    numbers = {label: i for i, label in enumerate(first.grouping.labels[0])}
+    one, other = (_sorted_rows(each, numbers) for each in (first, second))
+    if not one[["subject", "time"]].equals(other[["subject", "time"]]):
+        return f"they have different rows, or times. {same_rows}"
+    if not np.allclose(one.y, other.y, rtol=0, atol=1e-12 * np.ptp(one.y)):
+        return (
+            f"their responses, {first.response_name} and {second.response_name}, have different values, so their "
+            'densities have different units. Fit one response; family="gamma" can stand in for its logarithm.'
+        )
+    if first.family.is_discrete != second.family.is_discrete or not one.censored.equals(other.censored):
+        return (
+            "one gives a row a probability, as for counts or censored rows, and the other a density. "
+            "Compare their predictions of held-out rows."
+        )
+    return None
+
+
+def _sorted_rows(state: State, numbers: Mapping[Any, int]) -> pd.DataFrame:
+    rows = state.rows
+    columns = {
+        "subject": [numbers[label] for label in rows.subject],
+        "time": rows.time,
+        "y": rows.y,
+        "censored": 0.0 if rows.censored is None else rows.censored,
+    }
+    return pd.DataFrame(columns).sort_values(list(columns), ignore_index=True)

@@ -1,0 +1,48 @@
+"""Tests with no refit, and the table of them for every term."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from jfmm.analysis.inference.effects import Effect, term_effect
+from jfmm.analysis.state import State
+from jfmm.arrays import Wald, WaldResult, effective_degrees
+from jfmm.backend import inner, to_host
+
+ROUNDING = 1e-10  # of a constraint's largest entry
+
+
+def tester(state: State) -> Callable[[Effect, bool], WaldResult]:
+    """A function of an effect, and whether the null leaves it a constant. A fit that failed gives NaN."""
+    if not state.solution.converged:
+        return lambda *_: WaldResult(np.nan, np.nan, 0)
+    wald = Wald(state.design, state.solution)
+    columns = to_host(inner(state.design).columns)
+    column, function = np.divmod(columns.kept, columns.fixed_basis.size)
+    order = np.zeros(len(columns.x_scale), int) if columns.bend_order is None else np.asarray(columns.bend_order)
+
+    def test(effect: Effect, but_constant: bool) -> WaldResult:
+        """One constraint for each of an effect's orthonormal functions of time, of which the first is the constant."""
+        x = np.asarray(columns.scaled(effect.weights))
+        x = np.where(np.abs(x) > ROUNDING * np.abs(x).max(axis=1, keepdims=True), x, 0.0)
+        which, own = np.nonzero((effect.places[:, None] == column) & (function >= but_constant))
+        constraints = x[which][:, column] * (function[own, None] == function)
+        constraints /= np.abs(constraints).max(axis=1, keepdims=True)
+        return wald.test(constraints, (1 + order[effect.places[which]]) * (1 + function[own]))
+
+    return test
+
+
+def table(state: State) -> pd.DataFrame:
+    schema = state.schema
+    test = tester(state)
+    edf = effective_degrees(state.design, state.solution)
+    found = {}
+    for term, columns in schema.term_columns.items():
+        if columns:
+            effect = term_effect(state, term, columns, warns=False)
+            p_constant = np.nan if term in schema.terms.constant else test(effect, True).p_value
+            name = schema.terms.label(term) if term.degree else "Intercept"
+            found[name] = (edf[columns].sum(), test(effect, False).p_value, p_constant)
+    return pd.DataFrame(found.values(), pd.Index(found, name="term"), ["edf", "p_zero", "p_constant"])

@@ -1,0 +1,147 @@
+"""What fits of the same rows can be compared by: the likelihood, and each subject's density given the others.
+
+The REML deviance cannot serve, since it integrates over different coefficients in each model. Both of these are
+densities of the response, with all their constants. Under a family they rest on its variational bound.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jfmm.arrays.solution import Solution
+from jfmm.backend import diagonal, inner, log_det, one_blas_thread, to_host, using_numpy
+from jfmm.design import Clusters, Compression, Design, Layout
+from jfmm.model import Likelihood, deviance, family_of, likelihood, search_start
+from jfmm.prediction import unit_pieces
+
+ALONE = 20.0  # the fall in log|H| that marks a subject without whom some coefficient is not determined
+
+
+class Criteria(NamedTuple):
+    log_likelihood: float  # at θ~, with the random curves integrated out
+    degrees: float  # of freedom: θ's effective ones, and those of the variances
+
+
+@using_numpy()
+@one_blas_thread()
+def criteria(design: Design, solution: Solution) -> Criteria:
+    point = _likelihood(design, solution)
+    white = point.white
+    fit = white.marginal
+    lam = white.variances.lam
+    of_theta = log_det(fit.root) - white.model.penalised.sum(axis=1) @ np.log(np.where(lam > 0, lam, 1.0))
+    value = point.value - of_theta - fit.penalty @ white.theta**2 + _constants(design, solution).sum()
+    sensitivity = to_host(inner(solution).fitted.sensitivity)
+    information = point.information(sensitivity.directions, point.slopes())
+    kept = np.eye(len(white.theta)) - fit.inverse * fit.penalty
+    # 2 tr F − tr F² counts a shape that the penalty half removes as more than half, which pays for choosing λ.
+    degrees = 2 * np.trace(kept) - np.sum(kept * kept.T) + np.sum(sensitivity.covariance * information) / 2
+    return Criteria(-float(value) / 2, float(degrees))
+
+
+def _likelihood(design: Design, solution: Solution) -> Likelihood:
+    model, fitted = to_host((inner(design).model_with(rows=True), inner(solution).fitted))
+    start = fitted.link
+    if start is not None and start.shape[2] == 1:  # an earlier release's, which had no sd
+        start = search_start(fitted.y.response, fitted.variances.rows, averages=True)
+    return likelihood(model, fitted.y.response, fitted.variances, start=start)
+
+
+def _constants(design: Design, solution: Solution) -> Float[np.ndarray, "tile slot"]:
+    """What each row's deviance leaves out: its weight's Jacobian, and the Gaussian's 2π."""
+    tiles = to_host(inner(design).compression.tiles)
+    fitted = to_host(inner(solution).fitted)
+    assert fitted.y.response.rows is not None
+    sides = fitted.y.response.rows.censored
+    is_density = tiles.real[..., 0] if sides is None else (tiles.real & (sides == 0))[..., 0]
+    of_weights = -2 * np.log(np.where(is_density, tiles.root_weights, 1.0))
+    return of_weights + is_density * np.log(2 * np.pi) * (family_of(fitted.variances.rows) is None)
+
+
+@using_numpy()
+@one_blas_thread()
+def subject_scores(design: Design, solution: Solution) -> Float[np.ndarray, " subject"]:
+    """−2 log p(a subject's rows | the other subjects'), at the fitted variances. NaN if they determine a term alone."""
+    layout = to_host(inner(design))
+    point = _likelihood(design, solution)
+    by_row = _constants(design, solution)
+    if point.data.rows is not None:
+        by_row = by_row + point.data.rows.by_row()[..., 0]
+    subject = _block_subjects(layout)
+    of_rows = np.bincount(subject[layout.compression.tiles.curve], by_row.sum(axis=1))
+    clusters, *others = layout.clusters
+    shares_curves = others or not np.array_equal(clusters.blocks, subject)
+    scores, falls = _by_removal(layout, point) if shares_curves else _by_updates(point, clusters, design.n_subjects)
+    return np.where(falls < ALONE, scores + of_rows, np.nan)
+
+
+def _block_subjects(layout: Layout) -> np.ndarray:
+    subject = layout.grouping.curve_units[:, 0]
+    return np.pad(subject, (0, len(layout.model.blocks.U) - len(subject)))
+
+
+def _by_updates(point: Likelihood, clusters: Clusters, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Subject i has log|Σ_i| + r'Σ_i⁻¹r + g'(H − H_i)⁻¹g + log|H| − log|H − H_i|, where g is its score for θ."""
+    fit = point.white.marginal
+    pieces = unit_pieces(point.data.working, fit, point.white.regression, clusters)
+    owner = np.concatenate([np.repeat(piece.owner, piece.residual.shape[1]) for piece in pieces])
+    residual = np.concatenate([piece.residual.ravel() for piece in pieces])
+    # With θ in units of its own error, H is the identity.
+    left = np.vstack([piece.left.times(fit.root.T).reshape(-1, len(fit.root)) for piece in pieces])
+    right = np.vstack([piece.right.times(fit.root.T).reshape(-1, len(fit.root)) for piece in pieces])
+    scores = _own_deviances(point, clusters, count)
+    falls = np.zeros(count)
+    ends = np.cumsum(np.bincount(owner))[:-1]
+    for i, rows in enumerate(np.split(np.argsort(owner, kind="stable"), ends)):
+        others = np.eye(len(fit.root)) - left[rows].T @ right[rows]
+        sign, logarithm = np.linalg.slogdet(others)
+        falls[i] = -logarithm if sign > 0 else np.inf
+        if falls[i] < ALONE:
+            g = residual[rows] @ left[rows]
+            scores[i] += g @ np.linalg.solve(others, g) + falls[i]
+    return scores, falls
+
+
+def _own_deviances(point: Likelihood, clusters: Clusters, count: int) -> np.ndarray:
+    """log|Σ_i| + r'Σ_i⁻¹r in the working problem."""
+    random = point.white.marginal.random
+    regression = point.white.regression
+    working = point.data.working
+    tiles = working.rows.tiles
+    root = random.whitened.root
+    log_noise = np.log(random.noise)
+    by_block = np.sum(regression.residual[..., 0] ** 2 - 2 * np.log(diagonal(root)) - log_noise, axis=1)
+    by_tile = tiles.real.sum(axis=(1, 2)) * log_noise
+    assert working.response.rows is not None
+    _, spare = working.rows.split(working.response.rows.y - tiles.W.times(regression.theta))
+    if spare is not None:
+        by_tile += np.sum(spare**2, axis=(1, 2)) / random.noise
+    total = np.bincount(clusters.blocks, by_block + tiles.by_curve(by_tile), count)
+    if random.outer is not None and regression.outer is not None:
+        for owner, (Z, K, _), u, alpha in zip(clusters.stages, random.outer.chain, *regression.outer[:2]):
+            assert owner is not None
+            by_unit = np.sum(u * alpha, axis=(1, 2)) - np.linalg.slogdet(np.eye(Z.shape[1]) - Z @ K)[1]
+            total += np.bincount(owner, by_unit, count)
+    return total
+
+
+def _by_removal(layout: Layout, point: Likelihood) -> tuple[np.ndarray, np.ndarray]:
+    """The deviance, less that without each subject. Rows of zeros change nothing, so they stand in for its own."""
+    white = point.white
+    blocks, response = point.data.working
+    assert blocks.rows is not None and response.rows is not None
+    tiles, Q = blocks.rows
+    subject = _block_subjects(layout)
+    found = []
+    for i in range(len(layout.grouping.labels[0])):
+        is_other = (subject != i)[:, None, None]
+        in_tiles = tiles.by_tile(is_other)
+        rows = Compression(tiles._replace(W=tiles.W._replace(B=tiles.W.B * in_tiles)), Q)
+        others = rows.blocks(blocks._replace(U=blocks.U * is_other, n_rows=np.asarray(np.sum(tiles.real & in_tiles))))
+        without = deviance(
+            white.model._replace(blocks=others), rows.response(response.rows.y * in_tiles), white.variances
+        )
+        found.append((white.value - without.value, log_det(white.marginal.root) - log_det(without.marginal.root)))
+    scores, falls = np.transpose(found)
+    return scores, falls

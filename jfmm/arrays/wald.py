@@ -1,0 +1,106 @@
+"""Wald tests of linear hypotheses about θ, for curves that are penalised.
+
+The penalty on the tested curves is lifted, so the statistic does not depend on their λ, and its null distribution is
+exact at known variances. What the data say of the hypothesis is split into independent parts, from the smoothest shapes
+to the roughest. Each sum of the first few is a chi-square, and Cauchy's rule (Liu and Xie 2020) joins their p-values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float, Int
+from scipy import special
+
+from jfmm.arrays.probe import Probe
+from jfmm.arrays.solution import Solution
+from jfmm.backend import inner, one_blas_thread, to_host, transform, using_numpy
+from jfmm.design import Design
+from jfmm.prediction import information_falls, jackknife
+
+# The last rank of each set of shapes, and the set's weight. Most effects are near a straight line, of rank 2.
+SETS = {1: 2.0, 2: 4.0, 4: 2.0, 8: 1.0, 16: 1.0, np.inf: 1.0}
+NO_INFORMATION = 1e-9  # of the largest, for a shape that the data do not determine
+LEAST_P = 1e-300
+
+
+class WaldResult(NamedTuple):
+    statistic: float
+    p_value: float
+    degrees: int
+
+
+class Wald:
+    """What all the tests of one fit share."""
+
+    @using_numpy()
+    @one_blas_thread()
+    def __init__(self, design: Design, solution: Solution) -> None:
+        context = Probe(design, solution).context.unsmoothed()
+        fit = context.fit
+        self._penalty = np.diag(fit.penalty)
+        self._gram = np.asarray(fit.random.gram())
+        H = self._gram + self._penalty
+        self._moment = H @ context.theta + self._gram @ context.fitted.y.line  # W'Σ⁻¹y
+        self._falls = information_falls(context)
+        self._covariance = context.fitted.sensitivity.covariance
+        self._most_degrees = context.model.most_degrees
+        self._jackknives = []  # of the moment, with their degrees of freedom
+        if context.fitted.sensitivity.averaged is not None:
+            data, _, regression = context.in_fit
+            for clusters in to_host(inner(design).clusters):
+                variance = transform(H, jackknife(data.working, fit, regression, clusters))
+                self._jackknives.append((variance, float(clusters.degrees)))
+
+    @one_blas_thread()
+    def test(self, constraints: Float[np.ndarray, "c P"], ranks: Int[np.ndarray, " c"]) -> WaldResult:
+        """That constraints · θ is zero. `ranks` order them by roughness."""
+        free = scipy.linalg.null_space(constraints)
+        tested = np.linalg.pinv(constraints)
+        directions = tested - free @ self._fit_of_null(free, tested)
+        information = tested.T @ self._gram @ directions
+        least = NO_INFORMATION * np.diag(tested.T @ self._gram @ tested).max()
+        most_degrees = float(self._most_degrees[np.abs(constraints).max(axis=0) > 0].min())
+        earlier = np.zeros((len(ranks), 0))
+        found = []
+        total = 0.0
+        for first, (last, weight) in zip([0, *SETS], SETS.items()):
+            shapes = np.eye(len(ranks))[:, (first < ranks) & (ranks <= last)]
+            shapes = shapes - earlier @ (earlier.T @ information @ shapes)
+            values, vectors = np.linalg.eigh(shapes.T @ information @ shapes)
+            shapes = shapes @ vectors[:, values > least] / np.sqrt(values[values > least])
+            if shapes.size:
+                total += self._chi_square(directions @ shapes, most_degrees)
+                earlier = np.hstack([earlier, shapes])
+                found.append((special.chdtrc(earlier.shape[1], total), weight, total, earlier.shape[1]))
+        if not found:
+            return WaldResult(0.0, np.nan, 0)
+        chances, weights, _, _ = np.transpose(found)
+        _, _, statistic, degrees = min(found)
+        return WaldResult(float(statistic), _joined(chances, weights), degrees)
+
+    def _fit_of_null(self, free: np.ndarray, tested: np.ndarray) -> np.ndarray:
+        """The null model's penalised fit to the tested directions."""
+        # In coordinates where the penalty is diagonal again, its range of many powers of ten costs no digits.
+        _, sizes, rotation = np.linalg.svd(np.sqrt(self._penalty) @ free, full_matrices=False)
+        rotated = free @ rotation.T
+        H = rotated.T @ self._gram @ rotated + np.diag(sizes**2)
+        return rotation.T @ np.linalg.solve(H, rotated.T @ self._gram @ tested)
+
+    def _chi_square(self, directions: Float[np.ndarray, "P d"], most_degrees: float) -> float:
+        """The one with the p-value of these directions' F. As in an interval, the jackknife may widen its variance."""
+        count = directions.shape[1]
+        weights = directions @ directions.T / count
+        slopes = np.tensordot(self._falls, weights, 2)
+        inverse_degrees = min(max(slopes @ self._covariance @ slopes / 2, 1 / most_degrees, 1e-6), 1.0)
+        widenings = [(np.sum((each - self._gram) * weights) * f / (f + 1), f + 1) for each, f in self._jackknives]
+        excess, degrees = max([(0.0, 1.0), *widenings])
+        inverse_degrees = (inverse_degrees + excess / degrees) / (1 + excess)
+        F = np.mean((self._moment @ directions) ** 2) / (1 + excess)
+        return float(special.chdtri(count, max(special.fdtrc(count, 1 / inverse_degrees, F), LEAST_P)))
+
+
+def _joined(chances: np.ndarray, weights: np.ndarray) -> float:
+    """The tail of the weighted mean of their Cauchy quantiles, which holds under any dependence."""
+    quantiles = 1 / np.tan(np.pi * np.maximum(chances, LEAST_P))
+    return float(np.arctan2(1.0, np.average(quantiles, weights=weights)) / np.pi)
