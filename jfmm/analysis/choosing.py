@@ -148,7 +148,9 @@ def _may_be_white(state: State) -> bool:
     if not (state.noise_model and state.falls and state.solution.converged):
         return False
     fall = sum(state.falls[kind] for kind in state.noise_model)
-    is_modulated = state.record["weights"][:, CANDIDATES.index("modulated")].max() > 0.5
+    innermost = state.grouping.order[0]  # only its misfit is left in the rows
+    curves = slice(None) if innermost is None else state.grouping.curves(innermost)
+    is_modulated = state.record["weights"][curves, CANDIDATES.index("modulated")].max() > 0.5
     return is_modulated and fall < DOUBTFUL_FALL * len(state.rows.time)
 
 
@@ -201,7 +203,7 @@ def _fails(state: State, *chance: float) -> bool:
 
 def _grown(fitter: Fitter, state: State) -> State:
     """Double the basis while the check finds detail, and once more, since the deviance sees more than the check."""
-    if not _fails(state, SUSPICION) or checks.shared_dates(checks.Evidence(state)):
+    if not _fails(state, SUSPICION) or not checks.dates(checks.Evidence(state)).passed:
         return state
     size = state.design.fixed_basis.size
     largest = checks.largest_size(state)

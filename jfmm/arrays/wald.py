@@ -18,8 +18,9 @@ from jfmm.backend import inner, one_blas_thread, to_host, transform, using_numpy
 from jfmm.design import Design
 from jfmm.prediction import information_falls, jackknife
 
-# The last rank of each set of shapes, and the set's weight. Most effects are near a straight line, of rank 2.
-SETS = {1: 2.0, 2: 4.0, 4: 2.0, 8: 1.0, 16: 1.0, np.inf: 1.0}
+# The last rank of each set of shapes, and the set's weight. Most effects are near a straight line, of rank 2. The level
+# alone is no set: its estimate would lean on the other shapes' estimated correlations, and reject too often.
+SETS = {2: 16.0, 4: 8.0, 8: 4.0, 16: 2.0, np.inf: 1.0}
 NO_INFORMATION = 1e-9  # of the largest, for a shape that the data do not determine
 LEAST_P = 1e-300
 
@@ -44,19 +45,23 @@ class Wald:
         self._moment = H @ context.theta + self._gram @ context.fitted.y.line  # W'Σ⁻¹y
         self._falls = information_falls(context)
         self._covariance = context.fitted.sensitivity.covariance
+        data, random, regression = context.in_fit
+        v, _ = data.pseudo_responses(random, regression, context.fitted.sensitivity.directions)
+        self._of_estimating = transform(H @ fit.theta(v), context.covariance)  # what the variances' error adds
         self._most_degrees = context.model.most_degrees
         self._jackknives = []  # of the moment, with their degrees of freedom
         if context.fitted.sensitivity.averaged is not None:
-            data, _, regression = context.in_fit
             for clusters in to_host(inner(design).clusters):
                 variance = transform(H, jackknife(data.working, fit, regression, clusters))
                 self._jackknives.append((variance, float(clusters.degrees)))
 
     @one_blas_thread()
-    def test(self, constraints: Float[np.ndarray, "c P"], ranks: Int[np.ndarray, " c"]) -> WaldResult:
-        """That constraints · θ is zero. `ranks` order them by roughness."""
+    def test(
+        self, constraints: Float[np.ndarray, "c P"], own: Int[np.ndarray, " c"], ranks: Int[np.ndarray, " c"]
+    ) -> WaldResult:
+        """That constraints · θ is zero, against a change in its `own` entries. `ranks` order them by roughness."""
         free = scipy.linalg.null_space(constraints)
-        tested = np.linalg.pinv(constraints)
+        tested = np.eye(len(self._gram))[:, own]
         directions = tested - free @ self._fit_of_null(free, tested)
         information = tested.T @ self._gram @ directions
         least = NO_INFORMATION * np.diag(tested.T @ self._gram @ tested).max()
@@ -96,7 +101,7 @@ class Wald:
         widenings = [(np.sum((each - self._gram) * weights) * f / (f + 1), f + 1) for each, f in self._jackknives]
         excess, degrees = max([(0.0, 1.0), *widenings])
         inverse_degrees = (inverse_degrees + excess / degrees) / (1 + excess)
-        F = np.mean((self._moment @ directions) ** 2) / (1 + excess)
+        F = np.mean((self._moment @ directions) ** 2) / (1 + excess + np.sum(self._of_estimating * weights))
         return float(special.chdtri(count, max(special.fdtrc(count, 1 / inverse_degrees, F), LEAST_P)))
 
 

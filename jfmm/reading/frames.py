@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jfmm.reading.columns import BYTES, as_series
@@ -53,6 +54,15 @@ def column_names(data: Any, what: str = "data") -> list[Any]:
         if names is not None:
             return list(names)
     raise TypeError(f"{what} must be a data frame or a dict of arrays, not {type(data).__name__}.")
+
+
+def distinct_rows(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each kind, and each row's kind."""
+    kind = np.zeros(len(table), int)
+    for name in table:
+        codes, values = pd.factorize(table[name])
+        kind = pd.factorize(kind * len(values) + codes)[0]
+    return np.unique(kind, return_index=True)[1], kind
 
 
 def suggest(name: Any, choices: Iterable[Any]) -> str:

@@ -61,6 +61,7 @@ def learn(terms: Terms, data: Any, roles: Roles, time: Any, missing: str) -> tup
     rows = schema.fitted_rows(frame.index, complete, times, roles.labels(kept), values)
     mistakes.require_variation(schema, rows, first_time=kept[time][0])
     mistakes.require_change_within_curves(schema, rows)
+    mistakes.require_exact_rows(schema, rows)
     return schema, rows
 
 

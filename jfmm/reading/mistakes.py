@@ -111,6 +111,17 @@ def require_variation(schema: Schema, rows: Rows, first_time: Any) -> None:
         )
 
 
+def require_exact_rows(schema: Schema, rows: Rows) -> None:
+    """Where all the rows are censored on one side, the further the curve goes the better it fits."""
+    if rows.censored is None or np.all(rows.censored != 0):  # the array layer names the second
+        return
+    for level in schema.uniform_levels([rows.censored < 0, rows.censored > 0]):
+        raise ValueError(
+            f"All the rows of {level} are censored on one side, so its curve has no finite estimate. "
+            "Leave out those rows, or merge that level with another."
+        )
+
+
 def require_change_within_curves(schema: Schema, rows: Rows) -> None:
     """A response with one value for each subject, or each innermost curve, has no curve in time."""
     shares = rows.y / rows.totals

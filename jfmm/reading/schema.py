@@ -1,7 +1,7 @@
 """From a table to the model's arrays, in the same way for the fitted rows and for new ones."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -186,6 +186,21 @@ class Schema:
         found: dict[Any, list[int]] = {term: [] for term in self.terms.fixed}
         for j, column in enumerate(self._columns["x"]):
             found[column.term].append(j)
+        return found
+
+    def uniform_levels(self, ends: Sequence[np.ndarray]) -> list[str]:
+        """The levels, or an interaction's cells, whose rows all lie in one of `ends`. A reference has no column."""
+        found = []
+        explained = np.zeros(len(self.table), bool)
+        for term in sorted(filter(self.is_grouping, self.terms.fixed), key=lambda term: term.degree):
+            table = self.table[self.terms.columns_of([term])]
+            first, cell = frames.distinct_rows(table)
+            is_uniform = np.any([np.bincount(cell, ~end) == 0 for end in ends], axis=0)
+            is_new = np.bincount(cell, ~explained) > 0
+            for row in first[is_uniform & is_new]:
+                levels = [f"{table[name].iloc[[row]].tolist()[0]!r} of {name!r}" for name in table]
+                found.append("the level " + " with ".join(levels))
+            explained |= is_uniform[cell]
         return found
 
     def column_terms(self, part: str) -> list[Any]:

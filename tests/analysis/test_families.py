@@ -225,9 +225,9 @@ def test_separation_names_its_term_and_no_other(family, y, cause):
         ({}, {"family": "binomial", "formula": "group ~ x"}, "two labels.*It has 3"),
         ({}, {"family": "poisson", "trials": 3}, "trials= is for"),
         ({}, {"family": "poisson", "weights": "n"}, "takes no weights"),
-        ({}, {"family": "poisson", "noise": "serial"}, "serial.*poisson"),
+        ({}, {"family": "poisson", "noise": "varying"}, "varying.*poisson"),
         ({}, {"family": "poisson", "method": "equations"}, "equations.*poisson"),
-        ({}, {"family": "gamma"}, "family must be one of"),
+        ({}, {"family": "beta"}, "family must be one of"),
     ],
 )
 def test_errors_name_the_cause(changes, options, message):

@@ -257,7 +257,7 @@ def test_errors_in_new_rows():
         fitted.predict(level=95)
 
 
-@pytest.mark.filterwarnings("ignore:.*at its floor")
+@pytest.mark.filterwarnings("ignore:.*at its floor", "ignore::jfmm.ModelWarning")
 @pytest.mark.parametrize("data", [DATA.assign(id=range(180)), DATA.assign(t=DATA.t.round())], ids=["rows", "times"])
 def test_noise_and_subjects_that_cannot_be_told_apart(data):
     with pytest.warns(UserWarning, match="cannot be told apart"):

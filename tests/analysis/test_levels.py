@@ -28,8 +28,8 @@ NEW = DATA[:12].assign(t=np.linspace(0.02, 0.98, 12))
 
 @functools.cache
 def fitted(layout, covariance=None):
-    # "crossed" leaves out the takes, and its check says so.
-    with warnings.catch_warnings(action="ignore" if layout == "crossed" else None, category=jfmm.ModelWarning):
+    # "crossed" leaves out the takes, and "nested" that the words are shared. A check says so.
+    with warnings.catch_warnings(action=None if layout == "both" else "ignore", category=jfmm.ModelWarning):
         return fit(
             DATA,
             fixed_size=5,

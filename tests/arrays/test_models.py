@@ -96,7 +96,7 @@ def test_counts_that_are_mostly_zero_converge():
         ({"noise": "serial", "family": "poisson"}, "not supported with family"),
         ({"method": "em"}, "needs one level"),
         ({"eta": 1.0}, "needs one level"),
-        ({"family": "gamma"}, "family must be one of"),
+        ({"family": "beta"}, "family must be one of"),
         ({"family": "poisson"}, "is negative"),
         ({"trials": 3}, "trials is for"),
         ({"offset": [1.0, 2.0]}, "one for each row"),

@@ -9,13 +9,14 @@ import pandas as pd
 
 from jfmm.analysis.checks.basis import basis, dependence, largest_size
 from jfmm.analysis.checks.covariates import covariates
+from jfmm.analysis.checks.dates import dates
 from jfmm.analysis.checks.evidence import Evidence, Verdict
+from jfmm.analysis.checks.items import items
 from jfmm.analysis.checks.levels import levels
 from jfmm.analysis.checks.limits import limits, of_values
 from jfmm.analysis.checks.outliers import outliers
 from jfmm.analysis.checks.response import response
 from jfmm.analysis.checks.runs import runs
-from jfmm.analysis.checks.sharing import shared_dates, sharing
 from jfmm.analysis.checks.slopes import slopes
 from jfmm.analysis.checks.spread import spread
 from jfmm.analysis.checks.subjects import subjects
@@ -23,10 +24,10 @@ from jfmm.analysis.checks.zeros import zeros
 from jfmm.analysis.state import State
 from jfmm.backend import printable
 
-__all__ = ["Evidence", "ModelWarning", "basis", "dependence", "largest_size", "of_values", "shared_dates", "table"]
+__all__ = ["Evidence", "ModelWarning", "basis", "dates", "dependence", "largest_size", "of_values", "table"]
 
 # In the order of the table. A fault that fails one can fail the later ones too, so the first is the likeliest cause.
-CHECKS = (outliers, limits, levels, response, covariates, sharing, zeros, runs, slopes, spread, basis, subjects)
+CHECKS = (outliers, limits, dates, levels, response, covariates, zeros, runs, slopes, items, spread, basis, subjects)
 OF_THE_DESIGN = ("subjects",)  # no other fault can fail these
 
 

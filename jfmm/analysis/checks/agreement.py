@@ -12,6 +12,7 @@ from scipy import special
 from jfmm.analysis.checks.evidence import Evidence
 from jfmm.analysis.numerics import TINY
 
+UNDERSTATED = 2.0  # the ratio of variances at which a 95% interval covers 83%
 SHAPES = 3  # in time: a level, and cosines of one and two half-periods
 # Random signs for the groups cancel the products between them in v'Pv. This many, over the groups, leave 5% of it.
 SIGNED_GROUPS, MOST_SIGNS = 64, 8
@@ -28,6 +29,12 @@ class Excess(NamedTuple):
     chance: float
     ratio: float
     degrees: float  # of freedom: about the number of groups that share the excess
+
+
+def is_shared(evidence: Evidence, group: np.ndarray) -> bool:
+    """Whether a group has, on average, well over one subject."""
+    pairs = len(np.unique(group * (evidence.subject.max() + 1) + evidence.subject))
+    return bool(pairs >= 1.5 * (group.max() + 1))
 
 
 def time_shapes(evidence: Evidence) -> np.ndarray:

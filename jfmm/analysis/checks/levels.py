@@ -14,6 +14,7 @@ import pandas as pd
 from jfmm.analysis.checks.evidence import Evidence, Verdict, limit, starts
 from jfmm.analysis.numerics import TINY
 from jfmm.reading import columns_of
+from jfmm.reading.syntax import spelled
 
 ALIKE = 0.1  # the correlation within pieces, below which they hold too little variance to matter
 # A column says more than the rows' order does, so a later split must score this much higher.
@@ -61,7 +62,8 @@ def levels(evidence: Evidence) -> Verdict:
         False,
         f"The rows of one {unit!r} follow a separate curve for each value of {cause!r}.",
         f"If those are different subjects who share an id, pass subject={[*ids, cause]}. "
-        f"If not, add {cause!r}, or the column that numbers the trials, to nested=.",
+        f"If it is a condition whose effect differs between subjects, pass random={f'~ 1 + {spelled(cause)}'!r}. "
+        f"If neither, add {cause!r}, or the column that numbers the trials, to nested=.",
     )
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import special
 
 from jfmm.analysis.checks.evidence import Evidence, Verdict, limit
+from jfmm.analysis.simulation import fixed_part
 from jfmm.arrays import is_binary
 
-FEW = 0.6  # of the lone values that the curves imply
+FEW = 0.5  # of the lone values that the population curve implies
 OVERLAP = 2.0  # the variance of their count, over that of triples that share no row
 
 
@@ -24,7 +25,8 @@ def runs(evidence: Evidence) -> Verdict:
     triples = triples[np.ptp(evidence.rows.y[triples], axis=1) > 0]
     y = evidence.rows.y[triples]
     odd = y.sum(axis=1, keepdims=True) == 1  # whether the odd value is the success
-    chance = special.softmax(np.where(odd, 1, -1) * evidence.whole_link[triples], axis=1)[:, 1]
+    link = fixed_part(evidence.state) + evidence.rows.offsets  # the units' own curves have bent to the runs
+    chance = special.softmax(np.where(odd, 1, -1) * link[triples], axis=1)[:, 1]
     lone = np.sum(y[:, 0] == y[:, 2])
     expected = chance.sum()
     if lone >= FEW * expected or expected - lone < limit() * np.sqrt(OVERLAP * chance @ (1 - chance)):

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jfmm.analysis.checks.agreement import SHAPES, excess, scores, time_shapes
+from jfmm.analysis.checks.agreement import SHAPES, UNDERSTATED, excess, scores, time_shapes
 from jfmm.analysis.checks.evidence import CHANCE, Evidence, Verdict, constant_within
 from jfmm.reading.syntax import spelled
 
-UNDERSTATED = 2.0  # the ratio of variances at which a 95% interval covers 83%
 TIED = 0.6  # the correlation at which an sd can be 1.6 times too large
 MOST_COLUMNS = 12  # that are tried at each level, since each costs a pass over the rows
 FEWEST_UNITS = 8  # that can show a correlation

@@ -16,8 +16,8 @@ def table(states: Mapping[Any, State], aics: Mapping[Any, float]) -> pd.DataFram
     alone = scores.index[scores.isna().any(axis=1)]
     if len(alone):
         warn(
-            f"{len(alone)} subject(s), such as {alone[0]!r}, alone determine a term, so the others cannot predict "
-            "them. They are left out of every score."
+            f"{len(alone)} subject(s), such as {alone.tolist()[0]!r}, alone determine a term, so the others cannot "
+            "predict them. They are left out of every score."
         )
     scores = scores.dropna()
     totals = scores.sum().sort_values(kind="stable")

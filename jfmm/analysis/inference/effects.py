@@ -12,10 +12,10 @@ import numpy as np
 import scipy.linalg
 
 from jfmm.analysis.names import columns_of_term
-from jfmm.analysis.predicting.profiles import distinct_rows
 from jfmm.analysis.state import State
 from jfmm.backend import inner, warn
 from jfmm.reading import Schema
+from jfmm.reading.frames import distinct_rows
 
 SHOWN_ROWS = 9  # of a smooth term, at which the bootstrap looks
 

@@ -29,7 +29,7 @@ def tester(state: State) -> Callable[[Effect, bool], WaldResult]:
         which, own = np.nonzero((effect.places[:, None] == column) & (function >= but_constant))
         constraints = x[which][:, column] * (function[own, None] == function)
         constraints /= np.abs(constraints).max(axis=1, keepdims=True)
-        return wald.test(constraints, (1 + order[effect.places[which]]) * (1 + function[own]))
+        return wald.test(constraints, own, (1 + order[effect.places[which]]) * (1 + function[own]))
 
     return test
 

@@ -15,6 +15,7 @@ from scipy import sparse
 from jfmm.analysis.curves import Points
 from jfmm.analysis.state import State
 from jfmm.reading import Schema
+from jfmm.reading.frames import distinct_rows
 
 MAX_ROWS = 1 << 17  # read through the formula at once
 
@@ -48,15 +49,6 @@ def timed_terms(schema: Schema, parts: str = "xz") -> list[str]:
     terms = schema.terms
     timed = [term for term in terms_of(schema, parts) if schema.time.name in terms.columns_of([term])]
     return list(dict.fromkeys(map(terms.label, timed)))
-
-
-def distinct_rows(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each kind, and each row's kind."""
-    kind = np.zeros(len(table), int)
-    for name in table:
-        codes, values = pd.factorize(table[name])
-        kind = pd.factorize(kind * len(values) + codes)[0]
-    return np.unique(kind, return_index=True)[1], kind
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jfmm.analysis.predicting.profiles import distinct_rows
 from jfmm.analysis.state import State
 from jfmm.backend import warn
+from jfmm.reading.frames import distinct_rows
 
 PAST = 0.15  # of the fitted times' range. A smooth curve changes little in less.
 CHANCE = 1e-3  # that a group's rows all miss the stretch by luck, as a small group's may

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Points
-from jfmm.analysis.predicting.profiles import Profiles, covariates, distinct_rows
+from jfmm.analysis.predicting.profiles import Profiles, covariates
 from jfmm.analysis.predicting.query import Query
 from jfmm.analysis.predicting.support import is_past, short_groups
 from jfmm.analysis.predicting.tables import on_scale
@@ -15,6 +15,7 @@ from jfmm.analysis.reports import drawing
 from jfmm.analysis.state import State
 from jfmm.model import IDENTITY
 from jfmm.reading import frames
+from jfmm.reading.frames import distinct_rows
 
 QUARTILES = (0.25, 0.5, 0.75)
 FEW_VALUES = 3  # a number with no more is shown at each

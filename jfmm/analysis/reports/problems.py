@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.checks import of_values
-from jfmm.analysis.predicting.profiles import distinct_rows
 from jfmm.analysis.state import State
 from jfmm.arrays import needed_fall, separated_columns
 from jfmm.estimation import CANCELLATION, ROUGHEST, Status
@@ -116,25 +115,8 @@ def _separating_columns(state: State) -> list[str]:
 
 
 def _empty_levels(state: State) -> list[str]:
-    """The levels, or an interaction's cells, with only zeros or only successes.
-
-    A reference has no column to name.
-    """
-    schema = state.schema
+    """Those with only zeros or only successes."""
     ends = [state.rows.y == 0]
     if state.family.takes_trials:
         ends.append(state.rows.y == state.rows.totals)
-    found = []
-    explained = np.zeros(len(state.rows.y), bool)
-    for term in sorted(schema.terms.fixed, key=lambda term: term.degree):
-        if not schema.is_grouping(term):
-            continue
-        table = schema.table[schema.terms.columns_of([term])]
-        first, cell = distinct_rows(table)
-        is_empty = np.any([np.bincount(cell, ~end) == 0 for end in ends], axis=0)
-        is_new = np.bincount(cell, ~explained) > 0
-        for row in first[is_empty & is_new]:
-            levels = [f"{table[name].iloc[[row]].tolist()[0]!r} of {name!r}" for name in table]
-            found.append("the level " + " with ".join(levels))
-        explained |= is_empty[cell]
-    return found
+    return state.schema.uniform_levels(ends)

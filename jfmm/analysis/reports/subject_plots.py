@@ -9,13 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from jfmm.analysis.curves import Points
-from jfmm.analysis.predicting.profiles import Profiles, covariates, distinct_rows, timed_terms
+from jfmm.analysis.predicting.profiles import Profiles, covariates, timed_terms
 from jfmm.analysis.predicting.query import Query
 from jfmm.analysis.predicting.tables import on_scale
 from jfmm.analysis.reports import drawing
 from jfmm.analysis.state import DEFAULT_TIMES, State
 from jfmm.design import ABSENT, as_labels, innermost_curves
 from jfmm.reading import frames
+from jfmm.reading.frames import distinct_rows
 
 DEFAULT_PANELS = 12
 CROWD = 100  # points in a panel, past which they would hide the curve

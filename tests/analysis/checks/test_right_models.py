@@ -43,7 +43,7 @@ def right_models():
 @pytest.mark.parametrize(("data", "options"), [pytest.param(*case[1:], id=case[0]) for case in right_models()])
 def test_a_right_model_passes(data, options):
     table = fit(data, **options).checks()
-    assert list(table.index) == ["outliers", "levels", "response", "spread", "subjects", "basis"]
+    assert list(table.index) == [check.__name__ for check in checks.CHECKS]
     assert table.passed.all(), table.finding[~table.passed].tolist()
     assert (table.finding != "").all() and (table.advice == "").all()
 

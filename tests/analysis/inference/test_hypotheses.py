@@ -9,6 +9,7 @@ from scipy import stats
 DATA = visits()
 
 
+@pytest.mark.compiles
 def test_bootstrap_test():
     fitted = fit(DATA.assign(y=DATA.y + 2 * (DATA.group == "b")), "y ~ x + group")
     assert fitted.test("x", null="constant", replicates=39).p_value == 1 / 40

@@ -17,7 +17,7 @@ def test_summary(fitted):
     Sigma = fitted.covariance(DATA.t).to_numpy() * np.equal.outer(*[DATA.id.to_numpy()] * 2)
     gram = W.T @ np.linalg.solve(Sigma + fitted.noise_sd**2 * np.eye(180), W)
     hat = np.linalg.solve(gram + np.kron(np.diag(parameters.lam), design.fixed_basis.roughness()), gram)
-    assert all(f"{edf:.2f}\n" in text for edf in np.diag(hat).reshape(2, -1).sum(axis=1))
+    assert all(f" {edf:.2f} " in text for edf in np.diag(hat).reshape(2, -1).sum(axis=1))
 
 
 def test_names_stay_text():

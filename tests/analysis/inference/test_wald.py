@@ -1,0 +1,67 @@
+"""Tests with no refit."""
+
+import general
+import numpy as np
+import pytest
+from cases import fit, visits
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jfmm
+from jfmm.arrays import Wald, from_record, to_record
+from jfmm.backend import inner
+
+
+@pytest.mark.parametrize("name", ["long curves", "nested and crossed"])
+def test_at_known_variances_the_statistic_is_the_dense_score(name):
+    case = general.case_of(name)
+    design = case.design()
+    parameters = case.parameters(["serial"])
+    record = to_record(design, jfmm.evaluate(design, case.y, parameters))
+    record["sigma_covariance"] = 1e-12 * record["sigma_covariance"]
+    wald = Wald(design, from_record(design, case.y, record))
+    wald._most_degrees = np.full(10, np.inf)  # noqa: SLF001
+    found = wald.test(inner(design).model.units.theta[1], np.arange(5, 10), np.ones(5))
+
+    dense = general.Dense(case, parameters)
+    kept, tested = np.hsplit(dense.W, 2)
+    solved = dense.precision @ kept
+    P = dense.precision - solved @ np.linalg.solve(kept.T @ solved + dense.Delta[:5, :5], solved.T)
+    score = tested.T @ P @ case.y
+    expected = score @ np.linalg.solve(tested.T @ P @ tested, score)
+    assert_allclose([found.statistic, found.p_value], [expected, stats.chi2.sf(expected, 5)], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jfmm.ModelWarning")
+def test_a_true_null_is_rejected_at_about_the_level():
+    tables = []
+    for seed in range(60):
+        data = visits(seed, subjects=16).assign(y=lambda d: d.y - d.x * d.t)
+        tables.append(fit(data, noise="white", fixed_size=8, random_size=4).tests().loc["x"])
+    for p in np.transpose(tables)[1:]:  # Cauchy's rule holds in the tail, and not for large p-values
+        assert stats.binomtest(np.sum(p < 0.15), 60, 0.15).pvalue > 0.01
+
+
+def test_the_table_has_each_terms_tests(compilations):
+    data = visits().assign(w=lambda d: np.cos(d.id), y=lambda d: d.y + 2 * (d.group == "c"))
+    before = compilations()
+    result = fit(data, "y ~ x + group", constant="~ w")
+    table = result.tests()
+    assert list(table) == ["edf", "p_zero", "p_constant"] and list(table.index) == ["Intercept", "x", "group", "w"]
+    assert table.p_zero["group"] == result.test("group", method="wald").p_value < 0.01
+    assert table.p_constant["x"] < 0.01 < table.p_constant["group"]
+    assert np.isnan(table.p_constant["w"]) and f"{table.p_zero['w']:.2g}" in result.summary()
+    row = result.coefficients(0.5).query("term == 'w'").iloc[0]
+    assert (row.lower > 0 or row.upper < 0) == (table.p_zero["w"] < 0.05)
+    assert compilations() == before
+
+
+def test_neither_the_reference_nor_the_order_matters():
+    data = visits(subjects=36).assign(k=lambda d: d.id // 3 % 2)
+    fits = [fit(each, "y ~ group * k", lam=1e4) for each in (data, data.replace({"group": {"a": "z"}}))]
+    assert_allclose(*(each.tests().p_zero[1:] for each in fits), rtol=0.01)
+    assert fits[0].test("k", method="wald").averaged_over == ("group",)
+    joint = fits[0].test(["k", "group:k"], method="wald")
+    assert joint == fits[0].test(["k:group", "k"], method="wald") and joint.averaged_over == ()
+    reduced = fit(data, "y ~ group * k", fixed_size=4).test(["k", "group:k"], method="lrt")
+    assert reduced.degrees_of_freedom == 3 * 4
