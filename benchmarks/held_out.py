@@ -1,6 +1,7 @@
 """Held-out error and coverage on public data sets: python benchmarks/held_out.py FOLDER [NAME ...]
 
 FOLDER holds the long CSV files named below. Every fit has the default settings, but for its levels and family.
+A name that ends in "+student" is fitted with that family.
 """
 
 import sys
@@ -26,6 +27,7 @@ SETS = {
     "snooker": ("snooker.csv", "elbow_y ~ skilled + trained", "time"),
     "acoustic": ("acoustic.csv", "index ~ sh_first", "time"),
     "lick": ("lick.csv", "dopamine ~ lick_rate", "time"),
+    "glasgow": ("glasgow_r.csv", "f3 ~ stress + duration + decade", "point"),
     "toenail": ("toenail.csv", "severe ~ terbinafine", "month"),
     "epilepsy": ("epilepsy.csv", "seizures ~ progabide", "period"),
     "medfly": ("medfly.csv", "eggs ~ 1", "day"),
@@ -40,6 +42,7 @@ OPTIONS = {
     "snooker": {"subject": "player", "nested": ["session", "shot"]},
     "acoustic": {"subject": "speaker", "crossed": "word", "nested": "repetition"},
     "lick": {"subject": "mouse", "nested": ["session", "trial"]},
+    "glasgow": {"nested": "token"},
     "toenail": {"subject": "patient", "family": "binomial"},
     "epilepsy": {"subject": "patient", "family": "negative_binomial"},
     "medfly": {"subject": "fly", "family": "negative_binomial"},
@@ -68,8 +71,9 @@ def split(data: pd.DataFrame, time: str, subject: str = "id", at_random: bool = 
 
 
 def held_out_scores(folder: Path, name: str) -> dict[str, object]:
+    name, _, family = name.partition("+")
     file, formula, time = SETS[name]
-    options = {"subject": "id", **OPTIONS.get(name, {})}
+    options = {"subject": "id", **OPTIONS.get(name, {}), **({"family": family} if family else {})}
     response = formula.split()[0]
     data = pd.read_csv(folder / file).dropna(subset=response)
     kept, held = split(data, time, options["subject"], at_random=name not in MGCV)

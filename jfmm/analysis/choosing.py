@@ -72,7 +72,8 @@ class Fitter:
         require_room_to_check(inner(design), noise, self.schema.roles.family)
         if self.will_choose_noise:  # now, and not after a fit that may take minutes
             require_room_to_choose(inner(design))
-        solution = solve_on_host(design, rows.y, options, given["lam"], given["eta"], start=start, **rows.per_row)
+        earlier: dict[str, Any] = {"start": start, "same_response": options.resumes}
+        solution = solve_on_host(design, rows.y, options, given["lam"], given["eta"], **earlier, **rows.per_row)
         if int(solution.status) == Status.INVALID_DATA:
             raise ValueError(
                 f"The response {self.schema.names('y')[0]!r} has no variation around straight lines in time, so "
@@ -138,7 +139,7 @@ def adapt(fitter: Fitter, chosen: State, grow: bool) -> State:
     white = _averaged(fitter, white, grow) if white.solution.converged else white
     kind = next(iter(state.falls or ()))
     fall = white.deviance() - state.deviance()
-    if white.solution.converged and fall <= needed_fall(kind, ()):
+    if white.solution.converged and fall <= needed_fall(kind, (), state.family.name):
         return white.with_falls({kind: max(fall, 0.0)})
     return state
 

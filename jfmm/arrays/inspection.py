@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.arrays.predictor import PredictOptions, predict_on_host
 from jfmm.arrays.solution import Solution
-from jfmm.backend import Array, Scalar, Tree, diagonal, inner, run, to_host, using_numpy
+from jfmm.backend import Array, Scalar, Tree, diagonal, inner, run, to_host, using_numpy, xp
 from jfmm.design import Design, Model, Targets
 from jfmm.estimation import SEPARATED_VARIANCE
 from jfmm.model import FamilyRows, NoisyFamily, deviance, noise_of, noise_sizes, reweight
-from jfmm.prediction import Fitted, prepare
+from jfmm.prediction import Fitted, beyond_basis, prepare, second_order
 
 ALL_SERIAL = 30.0  # logit ρ
 
@@ -84,11 +83,14 @@ def separated_columns(design: Design, solution: Solution) -> list[int]:
 
 def tail_share(design: Design, solution: Solution, targets: Targets) -> float:
     """How much of the targets' total MSE is the variance beyond the random basis."""
-    whole, smooth = (
-        predict_on_host(design, solution, each, PredictOptions("second_order", True)).mse.sum()
-        for each in (targets, targets.smooth())
-    )
-    return float(1 - smooth / whole)
+    return float(run(_tail_share, None, (inner(design).model_with(rows=True), targets), inner(solution).fitted))
+
+
+def _tail_share(_: None, shared: tuple[Model, Targets], fitted: Fitted) -> Array:
+    model, targets = shared
+    context = prepare(model, fitted, None, True)
+    target = targets.each.whole(targets.kept)
+    return xp.sum(beyond_basis(context, target)) / second_order(context)(target, context.weights(target)).sum()
 
 
 def _theta_diagonals(_: None, model: Model, fitted: Fitted) -> tuple[Array, Array]:

@@ -12,12 +12,14 @@ from jfmm.arrays.solver import solve_on_host
 from jfmm.backend import Array, inner, inverse_cholesky, run, xp
 from jfmm.design import Design, Model
 from jfmm.estimation import Status
-from jfmm.model import Noise, NoisyFamily, combined, family_of, likelihood, noise_kinds, noise_of
+from jfmm.model import FAMILIES, Noise, NoisyFamily, combined, family_of, likelihood, noise_kinds, noise_of
 from jfmm.prediction import Fitted
 
 NOISE_THRESHOLDS = {"varying": 20.0, "serial": 12.0}  # the fall in deviance that a kind must bring
 # Once varying noise is in, white noise needs no guard. Heavy tails mimic varying noise, so its own threshold stays.
 SECOND_THRESHOLDS = NOISE_THRESHOLDS | {"serial": 8.0}
+# Counts hide much of their serial noise, and the curves then take it up. Nothing else passes for it, as heavy tails do.
+COUNT_THRESHOLD = 6.0
 # The share of its threshold that the score test must promise. For serial noise it sees only the start of the fall.
 SCREEN = {"varying": 0.7, "serial": 0.4}
 NO_SHARE = -12.0  # logit ρ, for noise that is white to five digits
@@ -25,8 +27,10 @@ REACH = 1.5  # in median gaps. The curves themselves take up a longer one.
 NO_REACH = -10.0  # log(ℓ / gap), for noise that is no longer correlated
 
 
-def needed_fall(kind: str, accepted: Sequence[str]) -> float:
+def needed_fall(kind: str, accepted: Sequence[str], family: str) -> float:
     """What `kind` must bring, where the kinds were accepted in this order."""
+    if FAMILIES[family].is_count:
+        return COUNT_THRESHOLD
     return (SECOND_THRESHOLDS if accepted and accepted[0] != kind else NOISE_THRESHOLDS)[kind]
 
 
@@ -59,10 +63,11 @@ def choose_noise(
 
     def better(kind: str) -> Solution | None:
         noise = tuple(each for each in kinds if each in (*accepted, kind))
-        needed = needed_fall(kind, accepted)
+        needed = needed_fall(kind, accepted, options.family)
         first = hint if hint is not None and noise_kinds(hint.parameters) == noise else best
         for start in (first, None):  # a search that fails from one start may succeed from the other
-            found = solve_on_host(design, y, options._replace(noise=noise), lam, start=start, **per_row)
+            own = options._replace(noise=noise)
+            found = solve_on_host(design, y, own, lam, start=start, same_response=start is best, **per_row)
             fall = float(at_solution(_fall, found, at_solution(_deviance, best)))
             if found.converged:
                 falls[kind] = fall
@@ -75,7 +80,7 @@ def choose_noise(
 
     def next_kind(left: list[str]) -> Solution | None:
         promised = at_solution(_promised_falls, best, all_kinds)
-        strengths = {kind: float(promised[kind]) / needed_fall(kind, accepted) for kind in left}
+        strengths = {kind: float(promised[kind]) / needed_fall(kind, accepted, options.family) for kind in left}
         for kind in sorted(left, key=strengths.__getitem__, reverse=True):
             # A fit that failed promises nothing, and may have failed for want of the noise model.
             is_dismissed = strengths[kind] < SCREEN[kind] and best.converged

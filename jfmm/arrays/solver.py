@@ -99,10 +99,14 @@ def solve_on_host(
     chunk_size: int | None = None,
     *,
     start: Solution | None = None,
+    same_response: bool = False,
     repeated: bool = False,
     **per_row: Any,
 ) -> Solution:
-    """`solve`, with NumPy's arrays in the result. Only calls that may be `repeated` compile a large problem."""
+    """`solve`, with NumPy's arrays in the result. Only calls that may be `repeated` compile a large problem.
+
+    `same_response` says that `start` is a fit of this design's rows, this `y` and this family.
+    """
     require_float64()
     layout = inner(design)
     is_papers = options.method in PAPER_METHODS
@@ -128,7 +132,7 @@ def solve_on_host(
     compiled = needs_jax or (repeated and repays_compiling((pool or model).blocks.U))
     batched = bool(response.batch_shape)
     shared = _Shared(model, rows, pool, layout.clusters if adapts else (), layout.grouping.unit_counts)
-    item = _Replicate(response, lam, eta, _earlier(start, response))
+    item = _Replicate(response, lam, eta, _earlier(start, response, same_response))
     found = run(_solve, options, shared, item, batched=batched, compiled=compiled, chunk_size=chunk_size)
     return trimmed(design, found)
 
@@ -142,7 +146,7 @@ def _per_replicate(values: Any, count: int, name: str, batch: tuple[int, ...]) -
     return values + np.zeros((*batch, count))
 
 
-def _earlier(start: Solution | None, response: Detrended) -> Start | None:
+def _earlier(start: Solution | None, response: Detrended, same_response: bool) -> Start | None:
     if start is None:
         return None
     if not isinstance(start, Solution):
@@ -160,7 +164,8 @@ def _earlier(start: Solution | None, response: Detrended) -> Start | None:
         # From another basis's λ, detail that was hidden there would stay so. NaN stands for the default.
         has_same_basis = y.line.shape[-1] == response.line.shape[-1]
         lam = fitted.variances.lam * (variance if has_same_basis else np.nan)
-    found = Start(fitted.sensitivity.sigma, lam, rows)
+        link = fitted.link / variance**0.5 if same_response and fitted.link is not None else None
+    found = Start(fitted.sensitivity.sigma, lam, rows, link)
     return found if y.batch_shape else repeated_over(found, response.batch_shape)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, Scalar, cholesky, outer, select, solve_lower, while_loop, xp
+from jfmm.backend import Array, Scalar, cholesky, diagonal, outer, select, solve_lower, while_loop, xp
 from jfmm.estimation.valleys import Valleys
 
 # Decrements are in units of the deviance, where 1 is a standard error. Damping is added to the Hessian's diagonal.
@@ -19,6 +19,7 @@ STALLED_DAMPING = 1e16  # steps this short change only the last digits
 LONGEST_STEP = 4.0  # no quadratic holds beyond a factor of e⁴
 SECANT_BELOW = 0.5  # within a standard error, the gradient's change shows the Hessian's error, not third derivatives
 ROUGH_AFTER = 3  # steps, after which a rough Hessian is corrected at any distance
+FIRM = 1.0  # a curvature that gives a standard error of 1.4
 SMALL_GAIN = 1e-3  # below it the gradients tell a step's gain better than the values, whose rounding may be as large
 SETTLED_BELOW = 0.05  # what is left to go is too short to change the Hessian,
 SETTLED_FALL = 4.0  # provided that it has just cut the decrement by this factor, and so is a good one
@@ -97,7 +98,9 @@ class Newton(NamedTuple):
         unit = change / (change @ step)
         half = xp.outer(miss - (miss @ step) / 2 * unit, unit)
         updated = xp.where(change @ step > 0, kept + half + half.T, kept)
-        wanted = is_near | (self.is_rough & (state.steps >= ROUGH_AFTER))
+        # Far away, the others' errors would swamp a flat direction's own curvature, and send it off without end.
+        is_firm = diagonal(local.hessian) > FIRM
+        wanted = is_near | (self.is_rough & (state.steps >= ROUGH_AFTER) & is_firm[:, None] & is_firm)
         return xp.where(wanted, updated, 0.0)
 
 

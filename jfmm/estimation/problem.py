@@ -58,6 +58,7 @@ class Start(NamedTuple):
     sigma: Float[Array, " g"]
     lam: Float[Array, " p"]
     rows: RowModel | None
+    link: Array | None = None  # a family's, if the response is the same
 
 
 class Parts(NamedTuple):
@@ -119,6 +120,8 @@ class Problem:
 
     @property
     def first_link(self) -> Array | None:
+        if self.earlier is not None and self.earlier.link is not None:
+            return self.earlier.link
         return search_start(self.response, self.rows, self.revision.averages_counts)
 
     def split(self, x: Array) -> Parts:

@@ -6,6 +6,7 @@ from jfmm.prediction.intervals import Predicted, of_curves, of_observations
 from jfmm.prediction.jackknife import jackknife, unit_pieces
 from jfmm.prediction.mse import (
     bayes,
+    beyond_basis,
     known_variance,
     overlap,
     own_variance,

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jfmm.backend import Array, outer, resize, xp
 from jfmm.design import Target
-from jfmm.model import TAIL_SHARE, modes
+from jfmm.model import TAIL_SHARE, modes, noise_sizes
 from jfmm.prediction.context import Context, Weights, form
 
 # Modulation widens the spectrum that it multiplies, so the power law overstates what lies past the basis.
@@ -22,7 +22,8 @@ def modulated_tail(context: Context, target: Target) -> Float[Array, "target cur
     averaged = context.fitted.sensitivity.averaged
     assert averaged is not None and target.tail_time is not None
     size = xp.exp(2 * modes(context.model.basis, target.tail_time) @ averaged.modulation.T)
-    tail = xp.minimum(averaged.tail * size, TAIL_SHARE * context.fitted.variances.noise)
+    noise = sum(noise_sizes(context.fitted.variances._replace(rows=context.rows)))
+    tail = xp.minimum(averaged.tail * size, TAIL_SHARE * noise)
     return MODULATED_TAIL * averaged.weights[:, -1] * tail
 
 

@@ -13,7 +13,7 @@ from jfmm.estimation.optimize import Search
 from jfmm.estimation.problem import Problem
 from jfmm.estimation.reml import Estimate, by_reml
 from jfmm.estimation.status import Status
-from jfmm.model import SHRUNK, TAIL_SHARE, Averaged, Components, LowRank, Sensitivity, family_of, noise_of
+from jfmm.model import SHRUNK, TAIL_SHARE, Averaged, Components, LowRank, Sensitivity, family_of, noise_of, noise_sizes
 
 # A candidate's weight is exp(−score/2), where the score is its deviance, plus these. All were chosen by simulation.
 PER_DEGREE = 3.0
@@ -81,7 +81,7 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
 
     variances = first.variances._replace(noise=averages.noise, omega=averages.omega)
     point = problem.likelihood(variances, first.point.data.link)
-    sensitivity = _sensitivity(first, found, 0.0 if is_family else TAIL_SHARE * averages.noise)
+    sensitivity = _sensitivity(first, found, TAIL_SHARE * sum(noise_sizes(variances)))
     if first.spread is not None:
         sensitivity = sensitivity._replace(theta_slopes=first.spread.theta_slopes(point, sensitivity.directions))
     status = xp.where(xp.isfinite(point.value), first.status, xp.maximum(first.status, Status.STALLED))

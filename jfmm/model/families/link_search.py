@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float
 
-from jfmm.backend import Array, Scalar, cholesky, in_numpy, solve_lower, while_loop, xp
+from jfmm.backend import Array, Scalar, in_numpy, inverse_cholesky, while_loop, xp
 from jfmm.model.families.working_noise import LEAST_WEIGHT
 from jfmm.model.families.working_rows import FamilyRows, Solver
 
@@ -22,14 +22,15 @@ NEGLIGIBLE = 1e-4
 PATIENCE = 10  # steps
 TANGENT_TOLERANCE = 1e-9  # relative, for the link's derivative
 MEMORY = 4  # earlier steps that Anderson's method extrapolates from
-SHORT_MOVE = 0.3  # of any row's link. Within it the step is nearly linear, and can be extrapolated.
-MIXING_RIDGE = 1e-10  # relative, for steps that repeat each other
+SHORT_MOVE = 0.3  # of any count's link. Within it the step is nearly linear, and can be extrapolated.
+LONGEST_JUMP = 0.5  # of one curve, in the weights' norm
+MIXING_RIDGE = 1e-9  # relative, for steps that repeat each other
 
 
 class _Search(NamedTuple):
     link: Float[Array, "tile slot m"]
-    moves: Float[Array, "memory entry"]  # the last steps, latest first, and where they ended
-    ends: Float[Array, "memory entry"]
+    moves: Float[Array, "tile memory entry"]  # the last steps, latest first, and where they ended
+    ends: Float[Array, "tile memory entry"]
     usable: Array  # how many of those were short
     excess: Array  # the last step's size, less the tolerance
     steps: Array
@@ -58,10 +59,10 @@ def search_link(
         least = xp.minimum(excess, last.least)
         excess = xp.where((idle >= PATIENCE) & (excess < NEGLIGIBLE), 0.0, excess)
         found = last._replace(link=last.link + move, excess=excess, steps=last.steps + 1, least=least, idle=idle)
-        return found if is_newton else _extrapolated(found, move, weight)
+        return found if is_newton else _extrapolated(found, move, weight, rows)
 
     def search(link: Array) -> Array:
-        empty = xp.zeros((0 if is_newton else MEMORY, link.size))
+        empty = xp.zeros((len(link), 0 if is_newton else MEMORY, link[0].size))
         zero = xp.array(0)
         infinity = xp.array(np.inf)
         first = _Search(link, empty, empty, usable=zero, excess=infinity, steps=zero, least=infinity, idle=zero)
@@ -95,22 +96,40 @@ def _next_link(rows: FamilyRows, fit: Solver) -> Float[Array, "tile slot m"]:
     return xp.concatenate([mean, sd], axis=-1)
 
 
-def _extrapolated(found: _Search, move: Array, weight: Array) -> _Search:
-    """Anderson's method: the mix of the last steps whose moves cancel best, in the weights' norm."""
-    is_short = xp.abs(move * (weight > 0)).max() < SHORT_MOVE
-    usable = xp.where(is_short, found.usable, 0)
-    changes = (move.ravel() - found.moves) * (np.arange(MEMORY) < usable)[:, None]
-    weighted = changes * xp.broadcast_to(weight, move.shape).ravel()
-    gram = weighted @ changes.T
-    factor = cholesky(gram + np.eye(MEMORY) * (MIXING_RIDGE * gram + LEAST_WEIGHT))
-    shares = solve_lower(factor, solve_lower(factor, weighted @ move.ravel()), transposed=True)
-    jump = (shares @ (found.ends - found.link.ravel())).reshape(move.shape)
-    is_safe = xp.abs(jump * (weight > 0)).max() < SHORT_MOVE
+def _extrapolated(found: _Search, move: Array, weight: Array, rows: FamilyRows) -> _Search:
+    """Anderson's method: the mix of the last steps whose moves cancel best, in the weights' norm.
+
+    Counts share one mix. With heavy tails each curve has slow turns of its own, and so its own mix.
+    """
+    tiles = rows.tiles
+    is_count = rows.family.is_count
+    count = len(move)
+    w = xp.broadcast_to(weight, move.shape).reshape(count, 1, -1)
+
+    def products(a: Array, b: Array) -> Array:
+        by_tile = a * w @ b.mT
+        return by_tile.sum(axis=0, keepdims=True) if is_count else tiles.by_tile(tiles.by_curve(by_tile))
+
+    def is_short(step: Array) -> Array:
+        return xp.abs(step * (w > 0)).max() < (SHORT_MOVE if is_count else np.inf)
+
+    step = move.reshape(count, 1, -1)
+    end = found.link.reshape(count, 1, -1)
+    usable = xp.where(is_short(step), found.usable, 0)
+    changes = (step - found.moves) * (np.arange(MEMORY) < usable)[:, None]
+    gram = products(changes, changes)
+    root = inverse_cholesky(gram + np.eye(MEMORY) * (MIXING_RIDGE * gram + LEAST_WEIGHT))
+    jump = products(step, changes) @ root.mT @ root @ (found.ends - end)
+    if not is_count:
+        # The plain steps descend. A mix that goes against them has found a saddle, so go as far the other way.
+        jump = xp.where(products(step + jump, step) > 0, jump, -step - jump)
+        jump = jump / xp.sqrt(xp.maximum(products(jump, jump) / LONGEST_JUMP**2, 1.0))
+    is_safe = is_short(jump)
     return found._replace(
-        link=found.link + xp.where(is_safe, jump, 0.0),
-        moves=xp.concatenate([move.reshape(1, -1), found.moves[:-1]]),
-        ends=xp.concatenate([found.link.reshape(1, -1), found.ends[:-1]]),
-        usable=xp.where(is_short & is_safe, usable + 1, 0),
+        link=found.link + xp.where(is_safe, jump, 0.0).reshape(move.shape),
+        moves=xp.concatenate([step, found.moves[:, :-1]], axis=1),
+        ends=xp.concatenate([end, found.ends[:, :-1]], axis=1),
+        usable=xp.where(is_short(step) & is_safe, usable + 1, 0),
     )
 
 
