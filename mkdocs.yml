@@ -6,6 +6,7 @@ nav:
   - levels.md
   - noise.md
   - families.md
+  - smooths.md
   - checks.md
   - from-r.md
   - studies.md
