@@ -27,7 +27,8 @@ class Case(NamedTuple):
 
 
 LICK = Case("lick.csv", "dopamine ~ lick_rate", {"subject": "mouse", "time": "time", "nested": ["session", "trial"]})
-GLASGOW = Case("glasgow_r.csv", "f3 ~ stress + duration + decade", {"subject": "id", "time": "point", "nested": "token"})
+TOKENS = {"subject": "id", "time": "point", "nested": "token"}
+GLASGOW = Case("glasgow_r.csv", "f3 ~ stress + duration + decade", TOKENS)
 CASES = {
     "lick": LICK,
     "lick, holes": LICK._replace(beside="lick", has_holes=True),

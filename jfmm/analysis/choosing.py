@@ -3,15 +3,17 @@
 The basis comes first, since a mean that it cannot follow would pass for serial or varying noise. Serial noise in turn
 lowers the deviance of a larger basis, so growth needs the evidence of the check, which serial noise does not give.
 Both compare deviances, and so use the shrunk covariance. The adaptive one's other candidates join at the end.
+On large data both are first made on a sample of the subjects.
 """
 
 import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jfmm.analysis import checks
 from jfmm.analysis.curves import Points
@@ -22,11 +24,11 @@ from jfmm.arrays import (
     checked_options,
     choose_noise,
     effective_degrees,
+    has_large_tail,
     is_binary,
     needed_fall,
     possible_noise,
     solve_on_host,
-    tail_share,
     to_record,
 )
 from jfmm.arrays.memory import require_room_to_check, require_room_to_choose, require_room_to_solve
@@ -45,7 +47,12 @@ LARGE_TAIL = 0.25  # of the curves' MSE. The tail is an extrapolation, which can
 RANDOM_GROWTH = 1.5
 LARGEST_RANDOM = 24
 DOUBTFUL_FALL = 0.5  # in deviance, for each row. Noise that brings more is no artefact of the covariance.
-SAMPLED_ROWS = 2000  # are enough to find that share
+SAMPLED_ROWS = 2000  # are enough to find the tail's share
+# What a sample of this size cannot detect changes no interval by more than a few percent.
+SUBJECTS_TO_CHOOSE = 2000
+ROWS_TO_CHOOSE = 12_000
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, in step with no cycle in the subjects' order
+LARGEST_SHARE = 0.25  # of the data, for a sample to repay its own fits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,33 +116,66 @@ def refusing_if_memory_runs_out() -> Iterator[None]:
         ) from error
 
 
-def choose(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> State:
+class Chosen(NamedTuple):
+    state: State
+    white: State | None = None  # the same basis's fit with white noise, if that is at hand
+
+
+def choose(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> Chosen:
     """`grow` lets the basis grow, and `auto` chooses the noise. Otherwise the noise is of the kinds in `noise`."""
     auto = auto and not is_binary(fitter.schema.roles.family, fitter.rows.trials)
+    sampled = _on_sample(fitter, grow, auto, noise) if grow or auto else None
+    if sampled is None:
+        return _on_all(fitter, grow, auto, noise)
+    state = fitter.fit(sampled.design.fixed_basis.size, sampled.noise_model, sampled.solution)
+    # All the rows can show detail that the sample could not.
+    return Chosen((_grown(fitter, state) if grow else state).with_falls(sampled.falls))
+
+
+def _on_sample(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> State | None:
+    """None if the data are not large, or if the sample has no sound fit."""
+    rows = fitter.rows
+    if len(rows.time) * LARGEST_SHARE < ROWS_TO_CHOOSE:
+        return None
+    subject, labels = pd.factorize(pd.Index(rows.subject, dtype=object, tupleize_cols=False))
+    share = max(SUBJECTS_TO_CHOOSE / len(labels), ROWS_TO_CHOOSE / len(subject))
+    if share > LARGEST_SHARE:
+        return None
+    # Not by a seed: simulated data may share it, and the sample would then follow the subjects' own draws.
+    is_sampled = np.arange(len(labels)) * GOLDEN % 1 < share
+    try:
+        state, _ = _on_all(dataclasses.replace(fitter, rows=rows.take(is_sampled[subject])), grow, auto, noise)
+    except ValueError:  # it may lack a rare group. A fault of the whole table is raised again by the whole.
+        return None
+    return state if int(state.solution.status) < Status.NOISE_FLOOR else None
+
+
+def _on_all(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> Chosen:
     fitter = dataclasses.replace(fitter, will_choose_noise=auto)
     first = fitter.fit(None, noise)
     first = _grown(fitter, first) if grow else first
     if not (auto and possible_noise(inner(first.design), fitter.schema.roles.family, fitter.rows.trials)):
-        return first
+        return Chosen(first)
     state = fitter.with_noise(first)
     # Once the noise is modelled, the residuals can show detail that it hid.
     hidden = grow and state.noise_model and _fails(state) and not _fails(first)
     larger = _grown(fitter, state) if hidden else state
     if larger is state:
-        return state
+        return Chosen(state, first)
     white = fitter.fit(larger.design.fixed_basis.size, ())
-    return fitter.with_noise(white, larger.solution)
+    return Chosen(fitter.with_noise(white, larger.solution), white)
 
 
-def adapt(fitter: Fitter, chosen: State, grow: bool) -> State:
+def adapt(fitter: Fitter, chosen: Chosen, grow: bool) -> State:
     """The adaptive fit, if that is the covariance. `grow` lets the random basis grow while its tail is large."""
-    options = fitter.options(chosen.noise_model)
-    if options == options.without_averaging() or not chosen.solution.converged:
-        return chosen
-    state = _averaged(fitter, chosen, grow).with_falls(chosen.falls)
+    first, white = chosen
+    options = fitter.options(first.noise_model)
+    if options == options.without_averaging() or not first.solution.converged:
+        return first
+    state = _averaged(fitter, first, grow).with_falls(first.falls)
     if not _may_be_white(state):
         return state
-    white = fitter.fit(chosen.design.fixed_basis.size, ())
+    white = white or fitter.fit(first.design.fixed_basis.size, ())
     white = _averaged(fitter, white, grow) if white.solution.converged else white
     kind = next(iter(state.falls or ()))
     fall = white.deviance() - state.deviance()
@@ -189,7 +229,7 @@ def _larger_random_size(state: State) -> int | None:
         return None
     sample = np.random.default_rng(0).permutation(len(rows.time))[:SAMPLED_ROWS]
     points = Points(rows.time, rows.x, rows.z, state.units).take(sample)
-    if tail_share(state.design, state.solution, state.curves.targets(points)) < LARGE_TAIL:
+    if not has_large_tail(state.design, state.solution, state.curves.targets(points), LARGE_TAIL):
         return None
     return min(int(RANDOM_GROWTH * basis.size), most)
 

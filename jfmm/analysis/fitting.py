@@ -135,8 +135,7 @@ def fit(
         chooses_size = fixed_size is None and lam is None
         with progress("Fitting") as stage, refusing_if_memory_runs_out():
             fitter = Fitter(schema, rows, options, bases, stage)
-            state = choose(fitter, chooses_size, chooses_noise, kinds)
-            state = adapt(fitter, state, grow=random_size is None)
+            state = adapt(fitter, choose(fitter, chooses_size, chooses_noise, kinds), grow=random_size is None)
             stage("checks")
             result = Fit(state)
             problems = failures(result.checks()) if result.converged else []

@@ -1,4 +1,4 @@
-"""A line on the terminal that shows a long call is alive, and what it is doing."""
+"""A line on the terminal or in a notebook that shows a long call is alive, and what it is doing."""
 
 import contextlib
 import sys
@@ -31,12 +31,18 @@ def progress(title: str) -> Iterator[Callable[[str], None]]:
                 done.wait(TICK)
 
     thread = threading.Thread(target=draw, daemon=True)
-    on_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
-    if on_terminal:
+    is_watched = _is_watched(sys.stderr)
+    if is_watched:
         thread.start()
     try:
         yield stages.append
     finally:
         done.set()
-        if on_terminal:
+        if is_watched:
             thread.join()
+
+
+def _is_watched(stream: object) -> bool:
+    """A notebook's stream is no terminal, but redraws a line as one does."""
+    is_notebook = any(each.__module__.startswith("ipykernel.") for each in type(stream).__mro__)
+    return is_notebook or bool(getattr(stream, "isatty", bool)())

@@ -7,12 +7,12 @@ from jfmm.arrays.inspection import (
     RowFit,
     correlated_noise,
     effective_degrees,
+    has_large_tail,
     noise_parts,
     noise_profile,
     noise_variances,
     row_fit,
     separated_columns,
-    tail_share,
 )
 from jfmm.arrays.options import (
     SolveOptions,

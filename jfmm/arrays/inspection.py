@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jfmm.arrays.solution import Solution
-from jfmm.backend import Array, Scalar, Tree, diagonal, inner, run, to_host, using_numpy, xp
+from jfmm.backend import Array, Scalar, Tree, cond, diagonal, inner, run, to_host, using_numpy, xp
 from jfmm.design import Design, Model, Targets
 from jfmm.estimation import SEPARATED_VARIANCE
 from jfmm.model import FamilyRows, NoisyFamily, deviance, noise_of, noise_sizes, reweight
-from jfmm.prediction import Fitted, beyond_basis, prepare, second_order
+from jfmm.prediction import Fitted, beyond_basis, known_variance, prepare, second_order
 
 ALL_SERIAL = 30.0  # logit ρ
 
@@ -81,16 +81,19 @@ def separated_columns(design: Design, solution: Solution) -> list[int]:
     return np.unique(free // design.fixed_basis.size).tolist()
 
 
-def tail_share(design: Design, solution: Solution, targets: Targets) -> float:
-    """How much of the targets' total MSE is the variance beyond the random basis."""
-    return float(run(_tail_share, None, (inner(design).model_with(rows=True), targets), inner(solution).fitted))
+def has_large_tail(design: Design, solution: Solution, targets: Targets, share: float) -> bool:
+    """Whether the variance beyond the random basis is this share of the targets' total MSE."""
+    return bool(run(_has_large_tail, share, (inner(design).model_with(rows=True), targets), inner(solution).fitted))
 
 
-def _tail_share(_: None, shared: tuple[Model, Targets], fitted: Fitted) -> Array:
+def _has_large_tail(share: float, shared: tuple[Model, Targets], fitted: Fitted) -> Array:
     model, targets = shared
     context = prepare(model, fitted, None, True)
     target = targets.each.whole(targets.kept)
-    return xp.sum(beyond_basis(context, target)) / second_order(context)(target, context.weights(target)).sum()
+    weights = context.weights(target)
+    tail = xp.sum(beyond_basis(context, target))
+    is_possible = tail >= share * (tail + known_variance(context)(target, weights).sum())  # g3 costs far more
+    return cond(is_possible, lambda: tail >= share * second_order(context)(target, weights).sum(), lambda: is_possible)
 
 
 def _theta_diagonals(_: None, model: Model, fitted: Fitted) -> tuple[Array, Array]:

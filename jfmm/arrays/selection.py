@@ -9,7 +9,7 @@ from jfmm.arrays.options import SolveOptions, first_rows, possible_noise
 from jfmm.arrays.response import checked_response
 from jfmm.arrays.solution import Solution
 from jfmm.arrays.solver import solve_on_host
-from jfmm.backend import Array, inner, inverse_cholesky, run, xp
+from jfmm.backend import Array, inner, inverse_cholesky, run, using_numpy, xp
 from jfmm.design import Design, Model
 from jfmm.estimation import Status
 from jfmm.model import FAMILIES, Noise, NoisyFamily, combined, family_of, likelihood, noise_kinds, noise_of
@@ -54,12 +54,18 @@ def choose_noise(
     kinds = possible_noise(layout, options.family, per_row.get("trials"))
     response = checked_response(layout, y, options.family, True, **per_row)
     all_kinds = noise_of(first_rows(layout, kinds, options.family, per_row.get("trials")))
+    model = layout.model_with(rows=True)
+    pool = layout.pools[True] if FAMILIES[options.family].is_gaussian else None
+    if pool is not None:
+        model = model._replace(blocks=pool.blocks)
+        with using_numpy():
+            response = response._replace(response=pool.response(response.response))
     best = white
     falls: dict[str, float] = {}
     accepted: list[str] = []
 
     def at_solution(kernel: Callable[..., Any], solution: Solution, given: Any = None) -> Any:
-        return run(kernel, None, (layout.model_with(rows=True), given), inner(solution).fitted._replace(y=response))
+        return run(kernel, None, (model, given), inner(solution).fitted._replace(y=response))
 
     def better(kind: str) -> Solution | None:
         noise = tuple(each for each in kinds if each in (*accepted, kind))

@@ -13,7 +13,7 @@ from jfmm.arrays.solution import Solution, report, trimmed
 from jfmm.backend import Array, engine_for, inner, repays_compiling, require_float64, run, to_device, to_host, xp
 from jfmm.design import Clusters, Design, Detrended, Model, Pool
 from jfmm.estimation import Problem, Start, Status, by_averaging, by_reml
-from jfmm.model import ADAPTIVE, FAMILIES, Components, Covariance, RowModel, Traced, checked_penalty
+from jfmm.model import ADAPTIVE, FAMILIES, Components, Covariance, RowModel, Traced, Working, checked_penalty
 from jfmm.paper import by_em, by_equations
 
 
@@ -79,6 +79,7 @@ class _Shared(NamedTuple):
     model: Model
     rows: RowModel | None
     pool: Pool | None
+    stand_in: Pool | None
     clusters: tuple[Clusters, ...]  # for the adaptive covariance, as are
     units: Array  # each random curve's number of units
 
@@ -117,7 +118,10 @@ def solve_on_host(
     rows = first_rows(layout, options.noise, options.family, per_row.get("trials"))
     require_room_to_solve(layout, options.noise, options.family)
     adapts = options.structure == ADAPTIVE
-    keeps_rows = rows is not None or adapts  # the jackknife reads them
+    can_pool = not is_papers and FAMILIES[options.family].is_gaussian
+    pool, stand_in = layout.pools_for(bool(options.noise)) if can_pool else (None, None)
+    pools_rows = any(each is not None and each.blocks.rows is not None for each in (pool, stand_in))
+    keeps_rows = rows is not None or adapts or pools_rows  # the jackknife reads them
     model = layout.model_with(keeps_rows)
     response = checked_response(layout, y, options.family, keeps_rows, **per_row)
     lam = _per_replicate(lam, len(model.roughness), "lam", response.batch_shape)
@@ -126,12 +130,10 @@ def solve_on_host(
 
     if isinstance(options.structure, Traced):
         options = options._replace(structure=options.structure.as_it_is_now(model.basis))
-    can_pool = not is_papers and FAMILIES[options.family].is_gaussian
-    pool = layout.pools[bool(options.noise)] if can_pool else None
     needs_jax = is_papers or options.search.optimizer is not None or isinstance(options.structure, Traced)
     compiled = needs_jax or (repeated and repays_compiling((pool or model).blocks.U))
     batched = bool(response.batch_shape)
-    shared = _Shared(model, rows, pool, layout.clusters if adapts else (), layout.grouping.unit_counts)
+    shared = _Shared(model, rows, pool, stand_in, layout.clusters if adapts else (), layout.grouping.unit_counts)
     item = _Replicate(response, lam, eta, _earlier(start, response, same_response))
     found = run(_solve, options, shared, item, batched=batched, compiled=compiled, chunk_size=chunk_size)
     return trimmed(design, found)
@@ -170,16 +172,19 @@ def _earlier(start: Solution | None, response: Detrended, same_response: bool) -
 
 
 def _solve(options: SolveOptions, shared: _Shared, item: _Replicate) -> Solution:
-    model, rows, pool, clusters, units = shared
+    model, rows, pool, stand_in, clusters, units = shared
     y, lam, eta, earlier = item
     scale = y.variance  # NaN, for a response that is all straight lines, ends the search at once
     lam = None if lam is None else lam * model.units.lam * scale
     eta = None if eta is None else eta * model.units.eta * scale
     response = y.response.scaled(scale**-0.5)
-    response = response._replace(rows=None) if rows is None else response
+    searched = Working(model.blocks, response._replace(rows=None) if rows is None else response)
+    if pool is not None:
+        searched = Working(pool.blocks, pool.response(response))
     problem = Problem(
-        model=model if pool is None else model._replace(blocks=pool.blocks),
-        response=response if pool is None else pool.response(response),
+        model=model._replace(blocks=searched.blocks),
+        response=searched.response,
+        stand_in=None if stand_in is None else Working(stand_in.blocks, stand_in.response(response)),
         structure=options.structure,
         lam=lam,
         restricted=options.method != "likelihood",

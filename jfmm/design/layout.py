@@ -28,6 +28,7 @@ from jfmm.design.clusters import Clusters, outermost
 from jfmm.design.columns import Columns, inner_columns
 from jfmm.design.compress import compress
 from jfmm.design.fixed import is_factored
+from jfmm.design.grids import STAND_IN_SHARE, pool_with_slopes, stand_in
 from jfmm.design.grouping import ABSENT, Grouping, Labels, group, look_up
 from jfmm.design.pooling import Pool, pooled
 from jfmm.design.smooth import Smooth
@@ -54,6 +55,7 @@ class Layout:
     few_times: int = dataclasses.field(metadata=STATIC)  # the distinct times, counted up to FEW_TIMES
     has_gaps: bool = dataclasses.field(metadata=STATIC)  # whether any curve has rows at two times
     between_terms: Float[Array, " level"] | None = None  # how many terms are constant within each level's units
+    stand_in: Pool | None = None  # for a grid with holes
 
     @property
     def clusters(self) -> tuple[Clusters, ...]:
@@ -64,6 +66,13 @@ class Layout:
     @property
     def n_rows(self) -> int:
         return len(self.compression.tiles.place)
+
+    def pools_for(self, has_noise_model: bool) -> tuple[Pool | None, Pool | None]:
+        """The exact pool of a Gaussian response, and any stand-in that is worth its own search."""
+        pool = self.pools[has_noise_model]
+        blocks = (pool or self.model).blocks
+        is_small = self.stand_in is not None and len(self.stand_in.blocks.U) <= STAND_IN_SHARE * len(blocks.U)
+        return pool, self.stand_in if is_small else None
 
     def model_with(self, rows: bool) -> Model:
         if not rows:
@@ -252,12 +261,14 @@ def lay_out(
     )
     first_rows = tiles.source[tiles.first[: len(counts)], 0]
     own_x = columns.scaled(x[first_rows])
+    with_slopes = pool_with_slopes(columns, blocks, curve, rows)
+    white, noisy = (with_slopes or pooled(blocks, own_x, with_rows) for with_rows in (False, True))
     return Layout(
         grouping=grouping,
         columns=columns,
         compression=compression,
         model=model,
-        pools=(pooled(blocks, own_x, with_rows=False), pooled(blocks, own_x, with_rows=True)),
+        pools=(white, noisy),
         line_inverse=line_inverse,
         keys=keys,
         full_rank=not validation.null_space(gram).size,
@@ -265,6 +276,7 @@ def lay_out(
         few_times=min(distinct, FEW_TIMES),
         has_gaps=gaps.size > 0,
         between_terms=between_terms,
+        stand_in=stand_in(columns, blocks, curve, rows, noisy),
     )
 
 

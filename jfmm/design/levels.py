@@ -22,10 +22,13 @@ class Levels:
     order: tuple[int | None, ...] = dataclasses.field(metadata=STATIC)  # each stage's level. Stage 0 may have none.
     sizes: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # the units of each outer stage
     z: tuple[tuple[int, ...], ...] = dataclasses.field(metadata=STATIC)  # each level's columns of z
-    loading: Float[Array, "block 1 1"] | None = None  # in a `Pool`, each block's multiple of its outer curves
+    loading: Float[Array, "block #r 1"] | None = None  # in a `Pool`, each block's multiples of its outer curves
 
     def loaded(self, values: Float[Array, "block r m"], power: int = 1) -> Float[Array, "block r m"]:
-        return values if self.loading is None else values * self.loading**power
+        """With a `power` of 2, on both sides of a matrix."""
+        if self.loading is None:
+            return values
+        return values * (self.loading if power == 1 else self.loading * self.loading.mT)
 
     @property
     def q(self) -> int:

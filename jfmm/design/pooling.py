@@ -2,7 +2,8 @@
 
 Such curves share their covariance, so any rotation among them leaves the likelihood as it is. It is the compression of
 rows again, across the curves. One rotated curve is the mean of each cell, whose curves share their outer units, and a
-few are contrasts that hold the covariates. The rest have no fixed part and no outer curve, and their scatter is enough.
+few are contrasts that hold the covariates. An outer level's slope takes one more in each cell. The rest have no fixed
+part and no outer curve, and their scatter is enough.
 """
 
 import dataclasses
@@ -19,14 +20,15 @@ from jfmm.design.tiles import Tiles
 WORTHWHILE = 0.6  # the share of its curves that pooling must come below, in a pattern and in all
 LONGEST_CHUNK = 1024
 NO_CONTRAST = 1e-11  # a spread of the scaled covariates that is only rounding
+NO_SLOPE = 1e-16  # likewise, the share of a slope's squares that lies within a cell
 
 
 class Mixing(NamedTuple):
     """The pooled patterns' members are cut into chunks of one length, as the rows are into tiles."""
 
-    cell: Int[Array, " block"]  # outside those patterns, each curve is a cell
-    share: Float[Array, " block"]  # 1 / √(its cell's curves)
-    first: Int[Array, " cell"]
+    cell: Int[Array, "block j"]  # its cell's mean, and then its slopes. Outside those patterns, each curve is a cell.
+    share: Float[Array, "block j"]  # its weight in each of those
+    first: Int[Array, " mean"]
     members: Int[Array, "chunk slot"]  # -1 in the padding
     pattern: Int[Array, " chunk"]
     contrasts: Float[Array, "chunk slot k"]
@@ -34,11 +36,28 @@ class Mixing(NamedTuple):
 
     def split(self, values: Float[Array, "block m"]) -> tuple[Float[Array, "lead m"], Float[Array, "chunk slot m"]]:
         """The means and the contrasts, and what they leave in the members."""
-        means = segment_sum(values * self.share[:, None], self.cell, len(self.first))
-        left = take(values - pick(means, self.cell) * self.share[:, None], self.members)
+        cell = self.cell.reshape(len(values), -1)  # an earlier release's pickle has no second axis
+        share = self.share.reshape(*cell.shape, 1)
+        means = segment_sum((share * values[:, None]).reshape(cell.size, -1), cell.ravel(), len(self.first))
+        left = take(values - xp.sum(share * pick(means, cell), axis=1), self.members)
         own = segment_sum(self.contrasts.mT @ left, self.pattern, len(self.twin))
         leads = xp.concatenate([means, own.reshape(-1, values.shape[1])])
         return leads, left - self.contrasts @ pick(own, self.pattern)
+
+
+class Filling(NamedTuple):
+    """A response on a whole grid: each hole has the mean at its time, and its neighbours' departure from theirs."""
+
+    slot: Int[Array, "block time"]  # in the design's tiles, counted from 1. It is 0 for a hole.
+    before: Int[Array, "block time"]  # the nearest times with a row
+    after: Int[Array, "block time"]
+    share: Float[Array, "block time"]  # of the later one
+
+    def filled(self, y: Float[Array, "tile slot 1"]) -> Float[Array, "block time 1"]:
+        known = take(y.ravel(), self.slot - 1)
+        mean = known.sum(axis=0) / xp.sum(self.slot > 0, axis=0)
+        before, after = (xp.take_along_axis(known - mean, each, axis=1) for each in (self.before, self.after))
+        return (mean + before + self.share * (after - before))[..., None]
 
 
 class Pool(NamedTuple):
@@ -49,11 +68,15 @@ class Pool(NamedTuple):
 
     blocks: Blocks
     mixing: Mixing
+    filling: Filling | None = None  # only a stand-in has one
 
     def response(self, full: Response) -> Response:
         mixing = self.mixing
         patterns = len(mixing.twin)
-        values = full.blocks if full.rows is None else full.rows.y
+        values = full.blocks
+        if self.blocks.rows is not None:
+            assert full.rows is not None
+            values = full.rows.y if self.filling is None else self.filling.filled(full.rows.y)
         leads, left = mixing.split(values[..., 0])
         width = leads.shape[1]
         scatter = segment_sum(left.mT @ left, mixing.pattern, patterns)
@@ -61,16 +84,21 @@ class Pool(NamedTuple):
         if len(leads) + patterns == len(self.blocks.U):  # no blocks for the roots
             y = xp.concatenate([leads, empty])[..., None]
             none = np.zeros((len(leads), width, width))
-            return full._replace(blocks=y, scatter=xp.concatenate([none, scatter]))
+            return full._replace(blocks=y, rows=None, scatter=xp.concatenate([none, scatter]))
         roots = square_root(scatter)[0].reshape(-1, width)
         y = xp.concatenate([leads, roots, empty])[..., None]
         if self.blocks.rows is None:
-            return full._replace(blocks=y)
+            return full._replace(blocks=y, rows=None)
         return self.blocks.rows.response(y)._replace(rows=Observed(y))
 
 
-def pooled(blocks: Blocks, x: Float[Array, "curve p"], with_rows: bool) -> Pool | None:
-    """`x` is each curve's first row, scaled. A noise model needs the pool `with_rows`. None if it would save little."""
+def pooled(
+    blocks: Blocks, x: Float[Array, "curve p"], with_rows: bool, slopes: Float[Array, "curve m"] | None = None
+) -> Pool | None:
+    """None if it would save little. `x` is each curve's first row, scaled. A noise model needs the pool `with_rows`.
+
+    The blocks' loading has a row for the outer curves, and one for those that are multiplied by each of the `slopes`.
+    """
     assert blocks.rows is not None
     tiles, Q = blocks.rows
     levels = blocks.levels
@@ -80,7 +108,8 @@ def pooled(blocks: Blocks, x: Float[Array, "curve p"], with_rows: bool) -> Pool 
     width = blocks.U.shape[1] if levels.units else 0
     if with_rows:
         width = tiles.time.shape[1]
-    found = _mixing(tiles, levels.units, x, width)
+    loads = np.ones((len(x), 1)) if slopes is None else np.c_[np.ones(len(x)), slopes]
+    found = _mixing(tiles, levels.units, x, loads, width)
     if found is None:
         return None
     mixing, left = found
@@ -96,8 +125,7 @@ def pooled(blocks: Blocks, x: Float[Array, "curve p"], with_rows: bool) -> Pool 
 
     if levels.units:
         units = tuple(unit[like] for unit in levels.units)
-        loading = np.zeros((len(like), 1, 1))
-        loading[: len(mixing.first), 0, 0] = 1 / mixing.share[mixing.first]
+        loading = rotated(resize(loads, len(blocks.U)))[..., None]
         levels = dataclasses.replace(levels, units=units, parents=(units[0], *levels.parents[1:]), loading=loading)
     rows = None
     own = np.arange(len(like))
@@ -110,7 +138,9 @@ def pooled(blocks: Blocks, x: Float[Array, "curve p"], with_rows: bool) -> Pool 
     return Pool(few, mixing)
 
 
-def _mixing(tiles: Tiles, units: tuple[Array, ...], x: Array, width: int) -> tuple[Mixing, np.ndarray] | None:
+def _mixing(
+    tiles: Tiles, units: tuple[Array, ...], x: Array, loads: np.ndarray, width: int
+) -> tuple[Mixing, np.ndarray] | None:
     """The rotation, and how many curves each pattern's empty block counts for."""
     curves = len(x)
     own = np.arange(curves)
@@ -122,7 +152,7 @@ def _mixing(tiles: Tiles, units: tuple[Array, ...], x: Array, width: int) -> tup
     keys = np.column_stack([twin, *(unit[own] for unit in units)])
     _, first, cell = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     leader = first[cell.ravel()]  # the first curve of each curve's cell
-    cells = np.bincount(twin[leader == own], minlength=curves)
+    cells = np.bincount(twin[_means(leader, loads)[2]], minlength=curves)
     k = max(1, int(np.count_nonzero(np.ptp(x, axis=0))))  # contrasts: one for each covariate that varies
     left = sizes - cells - k - width
     saved = left - 1
@@ -131,15 +161,37 @@ def _mixing(tiles: Tiles, units: tuple[Array, ...], x: Array, width: int) -> tup
         return None
 
     leader = np.where(np.isin(twin, patterns), leader, own)
-    first, cell, counts = np.unique(leader, return_inverse=True, return_counts=True)
-    means = segment_sum(x, cell, len(first)) / counts[:, None]
+    cell, share, first = _means(leader, loads)
+    centred = np.asarray(x)
+    for each in share.T:
+        centred = _without(centred, each, leader)
     by_pattern = np.argsort(twin, kind="stable")
     ends = np.cumsum(sizes)
     groups = [by_pattern[ends[each] - sizes[each] : ends[each]] for each in patterns]
-    members, pattern, contrasts = _chunks(groups, x - means[cell], k)
+    members, pattern, contrasts = _chunks(groups, centred, k)
     blocks = len(tiles.first)
-    share = resize(counts[cell] ** -0.5, blocks)
-    return Mixing(resize(cell, blocks), share, first, members, pattern, contrasts, patterns), left[patterns]
+    mixing = Mixing(resize(cell, blocks), resize(share, blocks), first, members, pattern, contrasts, patterns)
+    return mixing, left[patterns]
+
+
+def _means(leader: np.ndarray, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`Mixing`'s cell, share and first. The shares are the loads, made orthonormal within each cell."""
+    share = np.zeros(loads.shape)
+    for j, load in enumerate(loads.T):
+        left = load[:, None]
+        for earlier in share.T[:j]:
+            left = _without(left, earlier, leader)
+        squares = np.bincount(leader, left[:, 0] ** 2)[leader]
+        is_real = squares > NO_SLOPE * np.bincount(leader, load**2)[leader]
+        share[is_real, j] = left[is_real, 0] / np.sqrt(squares[is_real])
+    count = loads.shape[1]
+    keys, cell = np.unique(leader[:, None] * count + np.arange(count) * (share != 0), return_inverse=True)
+    return cell.reshape(share.shape), share, keys // count
+
+
+def _without(values: np.ndarray, unit: np.ndarray, leader: np.ndarray) -> np.ndarray:
+    """Less their part along a vector of length 1 in each cell."""
+    return values - unit[:, None] * np.asarray(segment_sum(unit[:, None] * values, leader, len(leader)))[leader]
 
 
 def _chunks(groups: list[np.ndarray], centred: Array, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

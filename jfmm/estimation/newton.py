@@ -17,6 +17,7 @@ FAIR_FACTOR, POOR_FACTOR = 0.5, 1.5  # of the damping, after a gain between thos
 TIGHTENING = 4.0  # of the damping, after a step that fails or a Hessian that is not positive definite
 STALLED_DAMPING = 1e16  # steps this short change only the last digits
 LONGEST_STEP = 4.0  # no quadratic holds beyond a factor of e⁴
+LONGEST_BENT = 2 * LONGEST_STEP
 SECANT_BELOW = 0.5  # within a standard error, the gradient's change shows the Hessian's error, not third derivatives
 ROUGH_AFTER = 3  # steps, after which a rough Hessian is corrected at any distance
 FIRM = 1.0  # a curvature that gives a standard error of 1.4
@@ -77,10 +78,22 @@ class Newton(NamedTuple):
         least_repair = xp.minimum(state.decrement, FIRST_REPAIR)
         step, decrement, damping = damped_step(best, correction, damping, least_repair, caution)
         step = step / xp.maximum(1.0, xp.abs(step).max() / LONGEST_STEP)
-        end = base + step if self.valleys is None else self.valleys.follow(base, step, best.hessian)
+        step, end = self._bent(base, step, best.hessian)
 
         settled = better & (decrement < xp.minimum(SETTLED_BELOW, state.decrement / SETTLED_FALL))
         return end - x, NewtonState(base, best, correction, damping, decrement, settled, step, state.steps + 1)
+
+    def _bent(self, base: Array, step: Array, hessian: Array) -> tuple[Array, Array]:
+        """The step and its end. It is halved while the valley would carry it far past the longest."""
+        valleys = self.valleys
+        if valleys is None:
+            return step, base + step
+
+        def halved(last: tuple[Array, Array]) -> tuple[Array, Array]:
+            return last[0] / 2, valleys.follow(base, last[0] / 2, hessian)
+
+        too_far = xp.full_like(base, np.inf)
+        return while_loop(lambda last: xp.abs(last[1] - base).max() > LONGEST_BENT, halved, (2 * step, too_far))
 
     def gain(self, by_values: Array, both_gradients: Array, step: Array) -> Array:
         """A step's fall in the objective: by the values, or if it is small by the sum of its ends' gradients."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jfmm.backend import Array, cond, select, while_loop, xp
+from jfmm.backend import Array, Scalar, cond, select, while_loop, xp
 from jfmm.estimation.newton import STALLED_DAMPING, Local, Newton, NewtonState, damped_step, leeway
 from jfmm.estimation.status import Status
 
@@ -18,6 +18,7 @@ OPTAX_TOLERANCE = 1e-10
 ROUNDING_SHARE = 0.01  # of the value's rounding, which the decrement cannot get below
 CLOSE = 1e-7  # a step that fails from this close has met the rounding in the gradient
 NEAR = 30.0  # a decrement below which the Hessian is a good guide
+HOPE = 20.0  # decrements, that a search might yet gain. A quadratic has half of one.
 ROOT_TOLERANCE = 1e-7  # on the equations' sum of squares
 NEWTON_STEPS, OPTAX_STEPS = 500, 5000
 # Optimizers that need more than the objective and its gradient, by the type of their state.
@@ -126,8 +127,12 @@ def minimize(
     search: Search = DEFAULT_SEARCH,
     memory: Any = None,
     newton: Newton | None = None,
+    bar: Scalar | None = None,
 ) -> Outcome:
-    """Minimise `objective(x, near)` in one loop. `near` says that the minimum is close."""
+    """Minimise `objective(x, near)` in one loop. `near` says that the minimum is close.
+
+    The search stalls at once where the minimum is plainly above `bar`.
+    """
     optimizer = search.optimizer
     newton = newton or Newton()
     limit = search.max_steps or (NEWTON_STEPS if optimizer is None else OPTAX_STEPS)
@@ -146,6 +151,8 @@ def minimize(
             proposal = _optax_step(optimizer, _for_line_search(objective, newton, found, x), found, state, x)
 
         status = _status(proposal, tolerance)
+        if bar is not None:
+            status = xp.where(proposal.local.value - HOPE * proposal.decrement > bar, Status.STALLED, status)
         goes_on = (status == Status.MAX_STEPS) & (steps + 1 < limit)
         last = xp.where(status == Status.CONVERGED, proposal.answer, proposal.best)
         return Outcome(xp.where(goes_on, proposal.next, last), status, steps + 1, memory), proposal.state

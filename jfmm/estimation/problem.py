@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -26,6 +26,7 @@ from jfmm.model import (
     Slopes,
     Structure,
     Variances,
+    Working,
     family_of,
     likelihood,
     search_start,
@@ -82,6 +83,15 @@ class Problem:
     revision: Revision = CURRENT
     earlier: Start | None = None
     resumes: bool = False  # `earlier` is this problem's own minimum, so there is nothing to search for
+    stand_in: Working | None = None  # nearly the same data in far fewer blocks. It gives the start and the Hessians.
+
+    @functools.cached_property
+    def rough(self) -> Self | None:
+        """The stand-in's problem."""
+        if self.stand_in is None:
+            return None
+        model = self.model._replace(blocks=self.stand_in.blocks)
+        return dataclasses.replace(self, model=model, response=self.stand_in.response, stand_in=None)
 
     @property
     def log_lam_start(self) -> Array:
@@ -185,6 +195,8 @@ class Problem:
     ) -> Float[Array, "x x"]:
         """Near the minimum it approximates the Hessian. Further off it keeps only what is positive definite."""
         log_lam = self.split(x).log_lam
+        if self.rough is not None:
+            point = self.rough.likelihood(point.white.variances)
         of_variances, theta_slopes = point.curvature(at.directions(), slopes, xp.where(near, HESSIAN, FAR_SHARE))
         of_phi = np.diag(point.white.variances.row_penalty().curvature)
         of_variances += join_diagonal(at.bend(slopes.components, near), of_phi)
@@ -233,11 +245,16 @@ class Problem:
         of_phi = ROW_ROUNDING * n * xp.exp(xp.abs(family.phi)).sum()
         return LINK_ROUNDING + of_rows + of_phi
 
-    def minimize(self, start: Array, search: Search) -> Outcome:
+    def minimize(self, start: Array, search: Search, bar: Scalar | None = None) -> Outcome:
+        """It gives up where the objective cannot come below `bar`."""
         link = self.first_link
         if self.resumes:
             return Outcome(start, xp.array(int(Status.CONVERGED)), xp.array(0), link)
-        newton = Newton(self.valleys, is_rough=link is not None)
+        if self.rough is not None and search.optimizer is None:
+            # The stand-in's deviance has another level, so only a bar that nothing can pass holds for it.
+            own_bar = None if bar is None else xp.where(bar > -np.inf, np.inf, bar)
+            start = self.rough.minimize(start, search, own_bar).x
+        newton = Newton(self.valleys, is_rough=link is not None or self.rough is not None)
         if self.averages_counts and self.restricted:
             newton = newton._replace(small_gain=AVERAGED_SMALL_GAIN, ends_with_bfgs=True)
-        return minimize(self.objective, start, search, link, newton)
+        return minimize(self.objective, start, search, link, newton, bar)

@@ -20,6 +20,7 @@ PER_DEGREE = 3.0
 LOW_RANK_HANDICAP = 60.0  # over the level's units: few curves always look as if they had few components
 MODULATED_HANDICAP = 12.0
 MOST_STEPS = 100  # a candidate that suits the data takes about ten
+LOST = 500.0  # an objective this far above the best deviance leaves no weight, whatever its penalty and its degrees
 JITTER = 1e-6  # on a correlation's diagonal, so that V can be inverted
 
 
@@ -52,24 +53,28 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
     is_serial = noise is not None and noise.serial
     is_allowed = np.array([name != "low rank" or not is_serial for name in CANDIDATES])
     own_search = search._replace(optimizer=None, max_steps=MOST_STEPS)
+    stand_in = None if problem.rough is None else problem.rough.likelihood(first.variances).data.working
 
     def of_curve(held: _Averages, curve: tuple[Array, Array, Array]) -> tuple[_Averages, _Found]:
         picked, sigma, count = curve
         low_rank = LowRank.near(SHRUNK.spectrum(sigma, basis), xp.tensordot(picked, held.omega, 1))
 
-        def of_candidate(_: None, which: Array) -> tuple[None, Candidate]:
+        def of_candidate(best: Array, candidate: tuple[Array, Array]) -> tuple[Array, Candidate]:
+            which, is_wanted = candidate
             own = CandidateProblem(
                 model=problem.model._replace(blocks=first.point.data.blocks),
                 response=first.point.data.response,
+                stand_in=stand_in,
                 structure=Choice(which, sigma, low_rank),
                 lam=first.variances.lam,
                 focus=Focus(picked, held.omega),
                 noise=None if is_family else held.noise,
                 of_counts=first.variances.is_count,
             )
-            return None, fit_candidate(own, own_search)
+            fit = fit_candidate(own, own_search, xp.where(is_wanted, best + LOST, -np.inf))
+            return xp.where(fit.converged, xp.minimum(best, fit.deviance), best), fit
 
-        _, fits = scan(of_candidate, None, np.arange(len(CANDIDATES)))
+        _, fits = scan(of_candidate, xp.array(np.inf), (np.arange(len(CANDIDATES)), is_allowed))
         weights = _weights(fits, count, is_allowed & (first.status <= Status.ZERO_VARIANCE))
         omega = xp.where(picked[:, None, None] > 0, xp.tensordot(weights, fits.omega, 1), held.omega)
         found = _Found(weights, _pooled(fits, weights), fits.tail, fits.modulation[-1])

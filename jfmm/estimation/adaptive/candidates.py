@@ -34,21 +34,25 @@ class Choice(NamedTuple):
     shrunk: Float[Array, " g"]  # the first fit's parameters
     low_rank: LowRank
 
+    def _count(self, basis: Spline) -> int:
+        return max(len(Modulated().start(basis)), self.low_rank.anchor.size)
+
     def start(self, basis: Spline) -> Array:
-        count = len(Modulated().start(basis))
+        count = self._count(basis)
         return xp.where(self.which == _LOW_RANK, resize(self.low_rank.start(basis), count), resize(self.shrunk, count))
 
     def scales(self, basis: Spline) -> Scales:
-        scales = SHRUNK.scales(basis).padded(mode_count(basis))
+        scales = SHRUNK.scales(basis).padded(self._count(basis) - len(self.shrunk))
         return scales._replace(prior=xp.where(self.which == _LOW_RANK, NO_VALLEY, scales.prior))
 
     def expand(self, sigma: Array, basis: Spline) -> Expansion:
         is_low_rank = self.which == _LOW_RANK
         low_count = self.low_rank.anchor.size
-        used = xp.where(self.which == _SHRUNK, len(self.shrunk), xp.where(is_low_rank, low_count, len(sigma)))
+        most = len(self.shrunk) + mode_count(basis)
+        used = xp.where(self.which == _SHRUNK, len(self.shrunk), xp.where(is_low_rank, low_count, most))
         is_used = np.arange(len(sigma)) < used
         low = self.low_rank.expand(sigma[:low_count], basis)
-        spectral = Modulated().expand(xp.where(is_used & ~is_low_rank, sigma, 0.0), basis)
+        spectral = Modulated().expand(xp.where(is_used & ~is_low_rank, sigma, 0.0)[:most], basis)
 
         def chosen(of_low: Array, of_spectral: Array) -> Array:
             shape = np.maximum(np.shape(of_low), np.shape(of_spectral))
@@ -116,11 +120,12 @@ class Candidate(NamedTuple):
     modulation: Float[Array, " mode"]  # c
 
 
-def fit_candidate(problem: CandidateProblem, search: Search) -> Candidate:
+def fit_candidate(problem: CandidateProblem, search: Search, bar: Array) -> Candidate:
+    """One whose objective cannot come below `bar` is given up, and has not converged."""
     outcome = implicit(
         lambda x: problem.objective(x, True).gradient,
         problem.start,
-        lambda start: problem.minimize(start, search),
+        lambda start: problem.minimize(start, search, bar),
         search.differentiable,
         marks_failure=False,
     )
@@ -140,7 +145,7 @@ def fit_candidate(problem: CandidateProblem, search: Search) -> Candidate:
 
     (curve,) = at.curves
     own = Components(directions.noise, xp.tensordot(directions.omega, problem.focus.picked, (1, 0))[:, None]).packed()
-    modes = mode_count(problem.model.basis)
+    modes = x[1 + len(choice.shrunk) :][: mode_count(problem.model.basis)]
     return Candidate(
         converged=converged,
         steps=outcome.steps,
@@ -150,5 +155,5 @@ def fit_candidate(problem: CandidateProblem, search: Search) -> Candidate:
         omega=curve.factor @ curve.factor.T,
         covariance=own.T @ V @ own,
         tail=xp.asarray(curve.tail()),
-        modulation=xp.where(choice.which == _MODULATED, x[-modes:], 0.0),
+        modulation=xp.where(choice.which == _MODULATED, modes, 0.0),
     )

@@ -1,5 +1,6 @@
 """The working problem: rows that a noise model or a family has mixed until their noise is white."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -37,15 +38,16 @@ class Working(NamedTuple):
     def residuals(self, random: Elimination, fit: Regression) -> Float[Array, "tile slot 1"]:
         """y − Wθ − Uα~ in the rows, which is σ²Σ⁻¹(y − Wθ)."""
         assert self.response.rows is not None
-        rows = self.response.rows.y - self.rows.tiles.W.times(fit.theta)
-        return self._restored(random, rows, fit.residual)
+        y = self.response.rows.y
+        return self._restored(random, lambda: y - self.rows.tiles.W.times(fit.theta), fit.residual)
 
-    def _restored(self, random: Elimination, rows: Array, residual: Array) -> Array:
-        """The rows, with σ²T'(residual) in place of their blocks."""
+    def _restored(self, random: Elimination, in_rows: Callable[[], Array], residual: Array) -> Array:
+        """Some rows, with σ²T'(residual) in place of their blocks."""
         tiles, Q = self.rows
         own = random.noise * (random.whitened.root.mT @ residual)
         if Q is None:
             return own
+        rows = in_rows()
         return rows + self.rows.join(own - tiles.by_curve(Q.mT @ rows))
 
     def curves_uncertainty(self, random: Elimination) -> tuple[Array, Array]:
@@ -60,7 +62,7 @@ class Working(NamedTuple):
 
     def theta_uncertainty(self, random: Elimination, theta_root: Float[Array, "P P"]) -> Float[Array, "tile slot P"]:
         """C, where CC' is what θ adds to that. `theta_root` is that of θ's variance, as in `Marginal`."""
-        in_rows = self.rows.tiles.W.times(theta_root.T)
+        in_rows = functools.partial(self.rows.tiles.W.times, theta_root.T)
         return self._restored(random, in_rows, random.whitened.W.times(theta_root.T))
 
     def curves_leverage(self, random: Elimination) -> Float[Array, "tile slot 1"]:
@@ -69,6 +71,9 @@ class Working(NamedTuple):
 
     def theta_leverage(self, random: Elimination, theta_root: Float[Array, "P P"]) -> Float[Array, "tile slot 1"]:
         """What θ adds to it."""
+        if self.rows.Q is None:  # the blocks are the rows, and C need not be held
+            root, _, W = random.whitened
+            return random.noise * xp.sum(W.forms(theta_root) @ root * root, axis=1)[..., None]
         C = self.theta_uncertainty(random, theta_root)
         return dot_rows(C, C) / random.noise
 
