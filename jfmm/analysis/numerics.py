@@ -1,12 +1,15 @@
 """The numerical settings that a public call runs under, whatever the caller's own are."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
+from jfmm.backend import map_slices, using_numpy
+
 TINY = 1e-300  # the least divisor, so that 0 / 0 is 0
+SLICE = 4096  # rows
 
 
 @contextlib.contextmanager
@@ -18,3 +21,9 @@ def own_numerics() -> Iterator[None]:
     """
     with jax.enable_x64(True), np.errstate(all="warn", under="ignore"):
         yield
+
+
+@using_numpy()
+def in_slices(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """`function(values)`, for one that treats each row by itself, in memory that does not grow with them."""
+    return map_slices(function, SLICE, values)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jfmm.analysis.numerics import in_slices
 from jfmm.analysis.state import State
 from jfmm.arrays import correlated_noise
 from jfmm.model import Linked
@@ -12,7 +13,7 @@ from jfmm.reading import Rows
 
 def fixed_part(state: State) -> np.ndarray:
     """Each fitted row's population curve, on the link's scale and without the offset."""
-    coefficients = state.design.fixed_basis(state.rows.time) @ state.solution.theta.T
+    coefficients = in_slices(lambda time: state.design.fixed_basis(time) @ state.solution.theta.T, state.rows.time)
     return np.sum(state.rows.x * coefficients, axis=1)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jfmm.analysis.curves import Curves, Points
+from jfmm.analysis.numerics import in_slices
 from jfmm.arrays import (
     Given,
     Solution,
@@ -161,8 +162,11 @@ class State:
     def _curve_variances(self, time: np.ndarray, omega: Any) -> np.ndarray:
         """b(t)'Ω b(t), with the rows first and then Ω's leading axes."""
         distinct, place = np.unique(time, return_inverse=True)
-        basis = np.asarray(self.design.random_basis(distinct))
-        return np.tensordot(outer(basis), omega, ((1, 2), (-2, -1)))[place]
+
+        def of_times(times: np.ndarray) -> np.ndarray:
+            return np.tensordot(outer(np.asarray(self.design.random_basis(times))), omega, ((1, 2), (-2, -1)))
+
+        return in_slices(of_times, distinct)[place]
 
     def _squared_z(self, z: np.ndarray) -> np.ndarray:
         """A column for each random curve."""

@@ -16,13 +16,15 @@ from jfmm.arrays.probe import Probe
 from jfmm.arrays.solution import Solution
 from jfmm.backend import inner, one_blas_thread, to_host, transform, using_numpy
 from jfmm.design import Design
-from jfmm.prediction import information_falls, jackknife
+from jfmm.model import Components
+from jfmm.prediction import Context, information_falls, jackknife
 
 # The last rank of each set of shapes, and the set's weight. Most effects are near a straight line, of rank 2. The level
 # alone is no set: its estimate would lean on the other shapes' estimated correlations, and reject too often.
 SETS = {2: 16.0, 4: 8.0, 8: 4.0, 16: 2.0, np.inf: 1.0}
 NO_INFORMATION = 1e-9  # of the largest, for a shape that the data do not determine
 LEAST_P = 1e-300
+HELD_VALUES = 4_000_000  # of one array
 
 
 class WaldResult(NamedTuple):
@@ -45,9 +47,8 @@ class Wald:
         self._moment = H @ context.theta + self._gram @ context.fitted.y.line  # W'Σ⁻¹y
         self._falls = information_falls(context)
         self._covariance = context.fitted.sensitivity.covariance
-        data, random, regression = context.in_fit
-        v, _ = data.pseudo_responses(random, regression, context.fitted.sensitivity.directions)
-        self._of_estimating = transform(H @ fit.theta(v), context.covariance)  # what the variances' error adds
+        data, _, regression = context.in_fit
+        self._of_estimating = transform(H @ _theta_moves(context), context.covariance)  # what the variances' error adds
         self._most_degrees = context.model.most_degrees
         self._jackknives = []  # of the moment, with their degrees of freedom
         if context.fitted.sensitivity.averaged is not None:
@@ -103,6 +104,20 @@ class Wald:
         inverse_degrees = (inverse_degrees + excess / degrees) / (1 + excess)
         F = np.mean((self._moment @ directions) ** 2) / (1 + excess + np.sum(self._of_estimating * weights))
         return float(special.chdtri(count, max(special.fdtrc(count, 1 / inverse_degrees, F), LEAST_P)))
+
+
+def _theta_moves(context: Context) -> Float[np.ndarray, "P x"]:
+    """Minus the slope of θ~ in σ and φ. Each direction takes a copy of the response, so a few go at a time."""
+    data, random, regression = context.in_fit
+    directions = context.fitted.sensitivity.directions
+    count = len(directions.noise)
+    size = max(1, HELD_VALUES // random.whitened.U[..., 0].size)
+    moves = []
+    for start in range(0, count, size):
+        some = Components(*(each[start : start + size] for each in directions))
+        found = context.fit.theta(data.pseudo_responses(random, regression, some)[0])
+        moves.append(found if start + size >= count else found[:, :size])  # each ends with the columns for φ
+    return np.hstack(moves)
 
 
 def _joined(chances: np.ndarray, weights: np.ndarray) -> float:

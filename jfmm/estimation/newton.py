@@ -92,8 +92,8 @@ class Newton(NamedTuple):
         def halved(last: tuple[Array, Array]) -> tuple[Array, Array]:
             return last[0] / 2, valleys.follow(base, last[0] / 2, hessian)
 
-        too_far = xp.full_like(base, np.inf)
-        return while_loop(lambda last: xp.abs(last[1] - base).max() > LONGEST_BENT, halved, (2 * step, too_far))
+        start: tuple[Array, Array] = (2 * step, xp.full_like(base, np.inf))
+        return while_loop(lambda last: xp.abs(last[1] - base).max() > LONGEST_BENT, halved, start)
 
     def gain(self, by_values: Array, both_gradients: Array, step: Array) -> Array:
         """A step's fall in the objective: by the values, or if it is small by the sum of its ends' gradients."""

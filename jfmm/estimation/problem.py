@@ -195,9 +195,8 @@ class Problem:
     ) -> Float[Array, "x x"]:
         """Near the minimum it approximates the Hessian. Further off it keeps only what is positive definite."""
         log_lam = self.split(x).log_lam
-        if self.rough is not None:
-            point = self.rough.likelihood(point.white.variances)
-        of_variances, theta_slopes = point.curvature(at.directions(), slopes, xp.where(near, HESSIAN, FAR_SHARE))
+        guide = point if self.rough is None else self.rough.likelihood(point.white.variances)
+        of_variances, theta_slopes = guide.curvature(at.directions(), slopes, xp.where(near, HESSIAN, FAR_SHARE))
         of_phi = np.diag(point.white.variances.row_penalty().curvature)
         of_variances += join_diagonal(at.bend(slopes.components, near), of_phi)
         of_lam = self._smoothing_hessian(point.white, log_lam, self.split(gradient).log_lam, near)

@@ -24,3 +24,8 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, is_terminal):
                 time.sleep(0.01)
     assert "Quick" not in screen.getvalue()
     assert "Fitting: checks [00:" in screen.getvalue() if is_terminal else not screen.getvalue()
+
+
+def test_a_notebook_is_watched_too():
+    stream = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})()
+    assert progress._is_watched(stream)  # noqa: SLF001

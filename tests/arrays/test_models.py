@@ -50,6 +50,35 @@ def test_gradient_through_the_fit(options):
     assert_allclose(jax.jit(jax.grad(effect))(np.zeros(1)), oracle.differences(effect, np.zeros(1), 1e-3), rtol=1e-3)
 
 
+def test_gradient_through_a_smooth_term():
+    case = case_of("long curves", weighted=False)
+    dose, shift = np.random.default_rng(0).uniform(size=(2, len(case.y)))
+    splines = jfmm.BSpline(4)
+    given = {"fixed_basis": splines, "random_basis": splines, "smooth": [([1, 2, 3], splines.roughness()[1:, 1:])]}
+    x = np.c_[np.ones(len(dose)), splines(dose)[:, 1:]]
+    design = jfmm.Design.from_arrays(case.rows.time, case.rows.labels[:, 0], x, **given)
+
+    def effect(v):
+        return jfmm.solve(design, case.y + np.sin(5 * dose) + v[0] * shift, covariance="smooth").theta[2, 1]
+
+    assert_allclose(jax.jit(jax.grad(effect))(np.zeros(1)), oracle.differences(effect, np.zeros(1), 1e-3), rtol=1e-3)
+
+
+def test_gradient_through_censored_rows_with_serial_noise():
+    """At given parameters, since the whole fit's takes a minute to compile."""
+    case = case_of("long curves", weighted=False)
+    design = case.design()
+    shift = np.random.default_rng(0).normal(size=len(case.y))
+    limit = np.quantile(case.y, 0.2)
+    parameters = case.parameters(["serial"])
+
+    def effect(v):
+        y = np.maximum(case.y, limit) + v[0] * shift
+        return jfmm.evaluate(design, y, parameters, censored=-1 * (case.y < limit)).alpha[1, 0, 2]
+
+    assert_allclose(jax.jit(jax.grad(effect))(np.zeros(1)), oracle.differences(effect, np.zeros(1), 1e-3), rtol=1e-3)
+
+
 @pytest.mark.parametrize("options", [{}, {"noise": BOTH}, {"family": "student"}])
 def test_a_start_saves_steps_and_changes_no_result(options):
     case = case_of("nested")
@@ -93,7 +122,7 @@ def test_counts_that_are_mostly_zero_converge():
     ("options", "message"),
     [
         ({"noise": "auto"}, "cannot be traced"),
-        ({"noise": "serial", "family": "poisson"}, "not supported with family"),
+        ({"noise": "varying", "family": "poisson"}, "not supported with"),
         ({"method": "em"}, "needs one level"),
         ({"eta": 1.0}, "needs one level"),
         ({"family": "beta"}, "family must be one of"),

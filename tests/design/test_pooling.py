@@ -22,6 +22,8 @@ def gridded(kind, times=9, curves=160):
     x = np.c_[np.ones(len(time)), curve % 3 == 0, effects[0, curve // 40]]
     y = np.sin(5 * time) + effects[1, curve] * time + effects[2, curve // 40] + 0.3 * rng.normal(size=len(time))
     given = {"subject": curve, "x": x, "weights": 1 + step % 2, "random_basis": jfmm.BSpline(4)}
+    z = np.c_[2 * x[:, 0], effects[3, curve], x[:, 1], 2 * x[:, 0]]
+    with_slopes = {"z": z, "random": [[0, 1, 2], [3]]}
     given |= {
         "plain": {},
         "short": {"random_basis": jfmm.BSpline(times)},
@@ -29,6 +31,7 @@ def gridded(kind, times=9, curves=160):
         "constant": {"constant": [2], "z": np.c_[x[:, 0], step % 3]},
         "changing": {"x": np.c_[x, (step % 3 == 0) * (curve % 2)]},
         "nested": {"subject": curve // 40, "nested": [curve // 20, curve]},
+        "slopes": {"subject": curve // 80, "nested": [curve], **with_slopes},
         "crossed": {"subject": curve // 40, "nested": [curve], "crossed": [curve % 4]},
     }[kind]
     return jfmm.Design.from_arrays(time, **given, fixed_basis=jfmm.BSpline(6)), y
@@ -41,7 +44,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize("kind", ["plain", "short", "intercept", "constant", "changing", "nested", "crossed"])
+@pytest.mark.parametrize("kind", ["plain", "short", "intercept", "constant", "changing", "nested", "slopes", "crossed"])
 def test_pooling_changes_no_result(kind, noise):
     design, y = gridded(kind)
     assert len(inner(design).pools[noise != "white"].blocks.U) < 80
@@ -49,6 +52,43 @@ def test_pooling_changes_no_result(kind, noise):
     found = jfmm.solve(design, y, noise=noise)
     assert found.converged
     assert_same(found, jfmm.solve(apart, y, noise=noise))
+
+
+def with_holes(share, slope=False):
+    """Trials in subjects, whose holes leave hardly any two alike."""
+    rng = np.random.default_rng(0)
+    curve, step = np.divmod(np.flatnonzero(rng.uniform(size=400 * 12) > share), 12)
+    time = step / 11
+    effects = rng.normal(size=(4, 400))
+    x = np.c_[np.ones(len(time)), effects[0, curve]]
+    y = np.sin(5 * time) + effects[1, curve] * time + effects[2, curve // 40]
+    y += slope * effects[3, curve // 40] * x[:, 1]
+    given = {"z": x, "random": [[0, 1], [0]]} if slope else {}
+    bases = {"fixed_basis": jfmm.BSpline(6), "random_basis": jfmm.BSpline(4)}
+    design = jfmm.Design.from_arrays(time, curve // 40, x, nested=[curve], **given, **bases)
+    return design, y + 0.3 * rng.normal(size=len(time))
+
+
+@pytest.mark.parametrize(
+    ("share", "slope", "noise"), [(0.05, False, NOISES[0]), (0.18, False, NOISES[1]), (0.1, True, NOISES[1])]
+)
+def test_a_stand_in_changes_no_result(share, slope, noise):
+    design, y = with_holes(share, slope)
+    assert len(inner(design).pools_for(noise != "white")[1].blocks.U) < 40
+    apart = jfmm.Design(dataclasses.replace(inner(design), pools=(None, None), stand_in=None))
+    found = jfmm.solve(design, y, noise=noise)
+    assert found.converged
+    assert_same(found, jfmm.solve(apart, y, noise=noise))
+
+
+def test_a_hole_is_filled_from_the_mean_and_its_neighbours():
+    design, _ = with_holes(0.1)
+    layout = inner(design)
+    tiles = layout.compression.tiles
+    curves = np.arange(400)[:, None, None] % 2 * 2 - 1.0
+    whole = np.sin(9 * np.linspace(0, 1, 12))[:, None] + curves
+    found = layout.stand_in.filling.filled((np.sin(9 * tiles.time[..., None]) + curves) * tiles.real)
+    assert_allclose(found, whole, atol=0.1)  # the holes unbalance the mean a little
 
 
 def test_curves_with_one_checksum_are_not_twins_unless_their_rows_are():

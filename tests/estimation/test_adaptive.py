@@ -115,6 +115,30 @@ def test_a_candidate_that_fails_gets_no_weight(monkeypatch):
     assert_allclose(weights_of(solution), [[1, 0, 0]])
 
 
+def test_giving_up_a_candidate_changes_no_result(monkeypatch):
+    rng = np.random.default_rng(0)
+    time = np.tile(np.linspace(0, 1, 20), 300)
+    curves = rng.normal(size=(300, 8)) @ np.cos(np.pi * np.outer(np.arange(8), time[:20]))  # far from rank 4
+    design = jfmm.Design.from_arrays(time, np.arange(6000) // 20, np.ones(6000))
+    y = curves.ravel() + 0.1 * rng.normal(size=6000)
+    fits = []
+    fit_candidate = averaging.fit_candidate
+    monkeypatch.setattr(averaging, "fit_candidate", lambda *given: fits.append(fit_candidate(*given)) or fits[-1])
+    found = jfmm.solve(design, y)
+    monkeypatch.setattr(averaging, "LOST", np.inf)
+    assert_allclose(found.parameters.omega, jfmm.solve(design, y).parameters.omega, rtol=1e-10)
+    assert not fits[1].converged and fits[1].steps < fits[4].steps
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("size", [4, 5, 6])
+def test_every_candidate_fits_the_smallest_bases(size, periodic):
+    case = random_case(0, q=1)
+    bases = {name: jfmm.BSpline(size, periodic=periodic) for name in ("fixed_basis", "random_basis")}
+    solution = jfmm.solve(design_of(case, **bases), case.y)
+    assert solution.converged and np.all(weights_of(solution) > 0)
+
+
 def test_the_gradient_goes_through_the_weights_and_the_jackknife():
     targets = DESIGN.targets([0.4, 0.4, 0.9], [3, 3, 3], [[1.0, 0.7], [0.0, 1.0], [1.0, 0.0]], [[1.0], [0.0], [0.0]])
 

@@ -100,7 +100,7 @@ def test_a_scenario_of_ones_own_with_levels_and_a_family():
         ({"trials": np.full(72, 0.5)}, "whole numbers"),
         ({"offset": np.zeros(5)}, "offset needs"),
         ({"family": "poisson"}, "trials is for"),
-        ({"family": "gamma"}, "family must be"),
+        ({"family": "beta"}, "family must be"),
     ):
         with pytest.raises(ValueError, match=message):
             study.run(dataclasses.replace(scenario, **change), 2)

@@ -26,9 +26,14 @@ def dates(evidence: Evidence) -> Verdict:
     advice = f'Give the occasions their own column, such as data["date"] = data[{name!r}], and pass crossed="date".'
     if evidence.state.design.fixed_basis.periodic:
         advice += " If the rows come from several periods, such as years, that column must tell those apart too."
+    # A basis grows only while this check passes, so what a grown one leaves is more likely detail in the mean.
+    has_grown = evidence.state.design.fixed_basis.size > MANY_TIMES
+    if has_grown:
+        advice = f"If it is detail in the mean, as in a spectrum, pass a larger fixed_size. If not: {advice}"
     return Verdict(
         False,
         f"Subjects share a shock at each value of {name!r}, as they would each day's weather, so a standard error "
         f"can be {found.ratio**0.5:.1f} times too small.",
         advice,
+        is_symptom=has_grown,
     )

@@ -12,8 +12,21 @@ from jfmm.estimation.chart import Focus
 from jfmm.estimation.optimize import Search
 from jfmm.estimation.problem import Problem
 from jfmm.estimation.reml import Estimate, by_reml
+from jfmm.estimation.spread import Spread
 from jfmm.estimation.status import Status
-from jfmm.model import SHRUNK, TAIL_SHARE, Averaged, Components, LowRank, Sensitivity, family_of, noise_of, noise_sizes
+from jfmm.model import (
+    SHRUNK,
+    TAIL_SHARE,
+    Averaged,
+    Components,
+    LowRank,
+    Reweighted,
+    Sensitivity,
+    Variances,
+    family_of,
+    noise_of,
+    noise_sizes,
+)
 
 # A candidate's weight is exp(−score/2), where the score is its deviance, plus these. All were chosen by simulation.
 PER_DEGREE = 3.0
@@ -22,6 +35,21 @@ MODULATED_HANDICAP = 12.0
 MOST_STEPS = 100  # a candidate that suits the data takes about ten
 LOST = 500.0  # an objective this far above the best deviance leaves no weight, whatever its penalty and its degrees
 JITTER = 1e-6  # on a correlation's diagonal, so that V can be inverted
+
+
+class _First(NamedTuple):
+    """The shrunk fit's `Estimate`, without its whitened blocks, which take as much memory as the design."""
+
+    variances: Variances
+    data: Reweighted
+    sensitivity: Sensitivity
+    status: Array
+    steps: Array
+    spread: Spread | None
+
+    @classmethod
+    def of(cls, found: Estimate) -> "_First":
+        return cls(found.variances, found.point.data, *found[2:])
 
 
 class _Averages(NamedTuple):
@@ -43,7 +71,7 @@ class _Found(NamedTuple):
 def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Float[Array, " curve"]) -> Estimate:
     """Fit the shrunk covariance, and then replace each curve's in turn. `units` has each one's number of units."""
     problem = dataclasses.replace(problem, structure=SHRUNK)
-    first = by_reml(problem, eta, search)
+    first = _First.of(by_reml(problem, eta, search))
     assert first.sensitivity.sigma is not None
     curves = len(units)
     is_family = family_of(problem.rows) is not None
@@ -62,8 +90,8 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
         def of_candidate(best: Array, candidate: tuple[Array, Array]) -> tuple[Array, Candidate]:
             which, is_wanted = candidate
             own = CandidateProblem(
-                model=problem.model._replace(blocks=first.point.data.blocks),
-                response=first.point.data.response,
+                model=problem.model._replace(blocks=first.data.blocks),
+                response=first.data.response,
                 stand_in=stand_in,
                 structure=Choice(which, sigma, low_rank),
                 lam=first.variances.lam,
@@ -74,7 +102,8 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
             fit = fit_candidate(own, own_search, xp.where(is_wanted, best + LOST, -np.inf))
             return xp.where(fit.converged, xp.minimum(best, fit.deviance), best), fit
 
-        _, fits = scan(of_candidate, xp.array(np.inf), (np.arange(len(CANDIDATES)), is_allowed))
+        no_best: Array = xp.array(np.inf)
+        _, fits = scan(of_candidate, no_best, (np.arange(len(CANDIDATES)), is_allowed))
         weights = _weights(fits, count, is_allowed & (first.status <= Status.ZERO_VARIANCE))
         omega = xp.where(picked[:, None, None] > 0, xp.tensordot(weights, fits.omega, 1), held.omega)
         found = _Found(weights, _pooled(fits, weights), fits.tail, fits.modulation[-1])
@@ -85,7 +114,7 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
     averages, found = scan(of_curve, start, by_curve)
 
     variances = first.variances._replace(noise=averages.noise, omega=averages.omega)
-    point = problem.likelihood(variances, first.point.data.link)
+    point = problem.likelihood(variances, first.data.link)
     sensitivity = _sensitivity(first, found, TAIL_SHARE * sum(noise_sizes(variances)))
     if first.spread is not None:
         sensitivity = sensitivity._replace(theta_slopes=first.spread.theta_slopes(point, sensitivity.directions))
@@ -108,7 +137,7 @@ def _pooled(fits: Candidate, weights: Float[Array, " candidate"]) -> Float[Array
     return xp.tensordot(weights, fits.covariance + between, 1)
 
 
-def _sensitivity(first: Estimate, found: _Found, most_tail: Array | float) -> Sensitivity:
+def _sensitivity(first: _First, found: _Found, most_tail: Array | float) -> Sensitivity:
     """σ is now σ² and the entries of each Ω, each in units of its standard error."""
     curves, size, _ = first.variances.omega.shape
     covariance = _with_held(first, _joined(found.covariance))
@@ -147,7 +176,7 @@ def _joined(by_curve: Float[Array, "curve entry entry"]) -> Float[Array, "g g"]:
     return xp.vstack([first_row, other_rows])
 
 
-def _with_held(first: Estimate, covariance: Float[Array, "g g"]) -> Float[Array, "x x"]:
+def _with_held(first: _First, covariance: Float[Array, "g g"]) -> Float[Array, "x x"]:
     """With the errors that the candidates take as known, from the first fit: φ's, and that of counts' weights."""
     V = first.sensitivity.covariance
     packed = first.sensitivity.directions.packed()

@@ -1,0 +1,41 @@
+"""On large data, the choices are made on a sample of the subjects."""
+
+import numpy as np
+import pytest
+from cases import fit, visits
+from numpy.testing import assert_allclose
+
+from jfmm.analysis import choosing
+
+
+@pytest.fixture
+def fitted_rows(monkeypatch):
+    """Makes 400 subjects large, and lists the rows of each fit that chooses the noise."""
+    monkeypatch.setattr(choosing, "SUBJECTS_TO_CHOOSE", 80)
+    monkeypatch.setattr(choosing, "ROWS_TO_CHOOSE", 400)
+    found = []
+    choose_noise = choosing.choose_noise
+
+    def recorded(design, *others, **named):
+        found.append(design.n_rows)
+        return choose_noise(design, *others, **named)
+
+    monkeypatch.setattr(choosing, "choose_noise", recorded)
+    return found
+
+
+@pytest.mark.parametrize("noise", [(), ("varying",)])
+def test_the_sample_chooses_and_all_the_rows_are_fitted(fitted_rows, noise):
+    data = visits(subjects=400)
+    data["y"] = data.truth + (data.y - data.truth) * (0.3 + 2 * data.t if noise else 1)
+    found = fit(data)
+    assert fitted_rows == [480] and found.noise_model == noise and found.n_rows == 2400
+    assert_allclose(found.predict(data[:30]), fit(data, noise=noise or "white", fixed_size=20).predict(data[:30]), 1e-4)
+
+
+def test_a_sample_that_lacks_a_group_gives_way_to_the_whole(fitted_rows):
+    data = visits(subjects=400)
+    is_left_out = np.arange(400) * choosing.GOLDEN % 1 > 0.2
+    data["rare"] = data.id.isin(np.flatnonzero(is_left_out)[:10])
+    assert fit(data, "y ~ x + rare").converged
+    assert fitted_rows == [2400]
