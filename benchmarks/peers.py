@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -86,6 +87,30 @@ def with_jfmm(task: Task, batched: bool = True, covariance: str | None = None) -
     return timed(fit)
 
 
+def with_fit(task: Task) -> Fitter:
+    """As an analyst does it: from a data frame, with the choices and the checks."""
+    import pandas as pd
+
+    import jfmm
+
+    def table(prefix: str) -> pd.DataFrame:
+        levels = {key: task[prefix + key] for key in ("subject", *LEVELS) if key in task}
+        return pd.DataFrame({"t": task[prefix + "time"], "x": task[prefix + "x"][:, 1], **levels})
+
+    def fit(y: np.ndarray) -> Any:
+        given = {key: key for key in ("subject", *LEVELS) if key in task}
+        found = []
+        for each in y:
+            with warnings.catch_warnings(action="ignore", category=jfmm.ModelWarning):
+                result = jfmm.fit("y ~ x", table("").assign(y=each), time="t", family=family(task), **given)
+            if not result.converged:
+                raise RuntimeError("A fit did not converge.")
+            found.append(result.predict(table("new_"), scale="link"))
+        return np.vstack([each.estimate for each in found]), np.vstack([each.se**2 for each in found])
+
+    return timed(fit)
+
+
 def with_gpboost(task: Task) -> Fitter:
     import gpboost
 
@@ -147,6 +172,7 @@ ADAPTERS = {
     "jfmm": with_jfmm,
     "jfmm, shrunk": lambda task: with_jfmm(task, covariance="shrunk"),
     "jfmm, one at a time": lambda task: with_jfmm(task, batched=False),
+    "jfmm.fit": with_fit,
     "GPBoost": with_gpboost,
     "mgcv": with_mgcv,
 }
@@ -168,7 +194,7 @@ def serve(program: str, path: str) -> None:
     """Warm up, and then fit all the replicates once for each line of input. Each answer is the seconds."""
     task = dict(np.load(path))
     fit = ADAPTERS[program](task)
-    print("answer", fit(task["y"][:2])[2], flush=True)
+    print("answer", 0.0 if task.get("is_huge") else fit(task["y"][:2])[2], flush=True)
     for _ in sys.stdin:
         estimate, mse, seconds = fit(task["y"])
         np.savez(path, estimate=estimate, mse=mse)

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from peers import Task, family, how_to_install, simulate
+from real_fits import CASES, HOLES
 
 DESIGNS = ("sparse", "dense", "linear", "bump", "tiny")
 MODELS = ("serial", "funnel", "trials", "visits", "words", "binary", "few", "counts")
@@ -40,13 +41,6 @@ fit.predict(new, history=new), fit.contrast(data[:2], [1, -1])
 print("answer", time.time(), flush=True)
 data = pd.read_csv(sys.argv[1] + "/sleepstudy.csv")
 jfmm.fit("reaction ~ 1", data, subject="id", time="days").predict(data)
-print("answer", time.time(), flush=True)
-"""
-LICK = """
-import sys, time, warnings, pandas as pd, jfmm
-warnings.simplefilter("ignore", jfmm.ModelWarning)
-data = pd.read_csv(sys.argv[1] + "/lick.csv")
-assert jfmm.fit("dopamine ~ lick_rate", data, subject="mouse", time="time", nested=["session", "trial"]).converged
 print("answer", time.time(), flush=True)
 """
 COLD_R = """
@@ -148,6 +142,7 @@ def designs(options: argparse.Namespace) -> pd.DataFrame:
         runs = [
             Run("jfmm", task),
             Run("jfmm, shrunk", task),
+            Run("jfmm.fit", first(task, 16)),
             *(Run(each, few if each == "mgcv" else task) for each in peers),
         ]
         rows += [{"design": name, **row} for row in measure(runs, options.rounds)]
@@ -160,7 +155,7 @@ def designs(options: argparse.Namespace) -> pd.DataFrame:
         panel = times.plot.bar(
             logy=True, rot=0, ylabel="ms per fit (log scale)", xlabel="", figsize=(8, 3.4), width=0.8
         )
-        panel.legend(ncols=4, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
+        panel.legend(ncols=5, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
         panel.set_ylim(bottom=0.5)
         panel.figure.savefig(options.plot, dpi=100, bbox_inches="tight")
     return table
@@ -193,11 +188,11 @@ def labelled(runs: dict[str, Run], rounds: int) -> pd.DataFrame:
 
 
 def grid(options: argparse.Namespace) -> pd.DataFrame:
-    task = simulate("dense", 16, subjects=2000, rows=(200, 200))
-    kept = np.random.default_rng(0).permutation(len(task["time"]))[100:]
-    gaps = task | {key: task[key][kept] for key in ("time", "subject", "x")} | {"y": task["y"][:, kept]}
-    tasks = {"2,000 by 200": task, "100 rows missing": gaps, "serial noise": task | {"noise": np.array("serial")}}
-    return labelled({name: Run("jfmm", each) for name, each in tasks.items()}, options.rounds)
+    task = simulate("dense", 1, subjects=2000, rows=(200, 200))
+    kept = np.random.default_rng(0).uniform(size=len(task["time"])) > HOLES
+    holes = task | {key: task[key][kept] for key in ("time", "subject", "x")} | {"y": task["y"][:, kept]}
+    tasks = {"2,000 by 200": task, "with holes": holes}
+    return labelled({name: Run("jfmm.fit", each) for name, each in tasks.items()}, options.rounds)
 
 
 def subjects(count: int) -> Task:
@@ -216,27 +211,42 @@ def subjects(count: int) -> Task:
 
 
 def scale(options: argparse.Namespace) -> pd.DataFrame:
-    runs = {f"{count:,}": Run("jfmm", subjects(count)) for count in (1000, 20_000)}
-    runs["1,000, and one of 10,000 rows"] = Run("jfmm", with_long_subject(runs["1,000"].task))
+    runs = {f"{count:,}": Run("jfmm.fit", subjects(count)) for count in (1000, 20_000)}
+    runs["1,000, and one of 10,000 rows"] = Run("jfmm.fit", with_long_subject(runs["1,000"].task))
+    runs["20,000, solve"] = Run("jfmm", runs["20,000"].task)
     runs |= {f"20,000, {peer}": Run(peer, runs["20,000"].task) for peer in installed("GPBoost")}
     for count in (40, 400):
-        runs[f"{count} with 30 visits"] = Run("jfmm", simulate("visits", 1, subjects=count, curves=30))
-    runs["40 crossed with 200"] = Run("jfmm", simulate("words", 1, subjects=40, curves=200))
+        runs[f"{count} with 30 visits"] = Run("jfmm.fit", simulate("visits", 1, subjects=count, curves=30))
+    runs["40 crossed with 200"] = Run("jfmm.fit", simulate("words", 1, subjects=40, curves=200))
     return labelled(runs, options.rounds)
 
 
 def million(options: argparse.Namespace) -> pd.DataFrame:
-    return pd.concat([labelled({f"{count:,}": Run("jfmm", subjects(count), 2)}, 1) for count in (100_000, 1_000_000)])
+    """These compile nothing, and so need no warm-up."""
+    runs = ({f"{count:,}": Run("jfmm.fit", subjects(count) | {"is_huge": True}, 2)} for count in (100_000, 1_000_000))
+    return pd.concat([labelled(each, 1) for each in runs])
+
+
+def real(options: argparse.Namespace) -> pd.DataFrame:
+    """Each fit once, in a new process on two cores, without the time to import and to read the file."""
+    if options.data is None:
+        return pd.DataFrame({"skipped": ["Pass --data FOLDER, with the files that real_fits.py names."]})
+    rows = {}
+    for name, case in CASES.items():
+        process = launch([sys.executable, Path(__file__).with_name("real_fits.py"), options.data, name], 2)
+        row = {"case": name, "seconds": answer(process), "peak MB": finish(process)}
+        rows[name] = row | {"beside": case.beside, "over that": row["seconds"] / rows.get(case.beside, row)["seconds"]}
+    return pd.DataFrame(rows.values())
 
 
 def cold(options: argparse.Namespace) -> pd.DataFrame:
     """New processes on two cores. Each stage's time runs from the end of the one before."""
     if options.data is None:
-        return pd.DataFrame({"skipped": ["Pass --data FOLDER, with fev1_smoking.csv, sleepstudy.csv and lick.csv."]})
+        return pd.DataFrame({"skipped": ["Pass --data FOLDER, with fev1_smoking.csv and sleepstudy.csv."]})
     runs = [([sys.executable, "-c", FIRST_ANSWER], ["FEV1", "then its methods", "then sleepstudy"])]
     runs += [(["Rscript", "-e", COLD_R], ["FEV1, mgcv"])] * len(installed("mgcv"))
     rows = []
-    for command, stages in runs * options.rounds + [([sys.executable, "-c", LICK], ["lick"])]:
+    for command, stages in runs * options.rounds:
         start = time.time()
         process = launch([*command, options.data.resolve()], 2)
         seconds = np.diff([start, *(answer(process) for _ in stages)])
@@ -245,7 +255,7 @@ def cold(options: argparse.Namespace) -> pd.DataFrame:
     return pd.DataFrame(rows).groupby("work", sort=False).median().reset_index()
 
 
-PARTS = {part.__name__: part for part in (throughput, designs, models, grid, scale, million, cold)}
+PARTS = {part.__name__: part for part in (throughput, designs, models, grid, scale, million, real, cold)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -253,7 +263,7 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=256)
     parser.add_argument("--rounds", type=int, default=5, help="times are medians of this many")
     parser.add_argument("--mgcv-replicates", type=int, default=10)
-    parser.add_argument("--data", type=Path, metavar="FOLDER", help="the real data, for the cold start")
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="the data for `real` and `cold`")
     parser.add_argument("--models", nargs="+", default=MODELS, metavar="DESIGN", help="those of the part `models`")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the designs' times")
     parser.add_argument("--covariance", default="adaptive", help="as for jfmm.solve")

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,6 +25,6 @@ def own_numerics() -> Iterator[None]:
 
 
 @using_numpy()
-def in_slices(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+def in_slices(function: Callable[[np.ndarray], Any], values: np.ndarray) -> np.ndarray:
     """`function(values)`, for one that treats each row by itself, in memory that does not grow with them."""
-    return map_slices(function, SLICE, values)
+    return np.asarray(map_slices(function, SLICE, values))

@@ -33,13 +33,10 @@ class Probe:
     @one_blas_thread()
     def information(self, columns: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "m m"]:
         """V'PV."""
-        data, random, _ = self.context.in_fit
+        data = self.context.in_fit.data
         in_tiles = self._tiles.lay_out(columns)
         in_tiles = in_tiles if data.noise is None else data.noise.whiten(in_tiles)
         v = data.working.rows.response(in_tiles)
-        on_v = self.context.fit.regress(v)
-        found = block_sum(random.whitened.root @ v.blocks, on_v.residual)
         _, spare = data.working.rows.split(in_tiles)
-        if spare is not None:
-            found = found + (block_sum(spare, spare) - v.spare_moment.T @ on_v.theta) / random.noise
+        found, _ = self.context.fit.products(v, np.zeros(()) if spare is None else block_sum(spare, spare))
         return np.asarray(found + found.T) / 2

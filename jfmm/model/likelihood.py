@@ -8,7 +8,6 @@ from jaxtyping import Float
 from jfmm.backend import (
     Array,
     Scalar,
-    block_sum,
     counted,
     join_diagonal,
     kronecker_sum,
@@ -88,14 +87,12 @@ class Likelihood(NamedTuple):
         fit = self.white.marginal
         g = len(directions.noise)
         v, spare = self.data.pseudo_responses(fit.random, self.white.regression, directions)
-        on_v = fit.regress(v) if self.restricted else fit.random.regress(v, 0 * v.spare_moment)
-        average = block_sum(fit.random.whitened.root @ v.blocks, on_v.residual)
-        average += (spare - v.spare_moment.T @ on_v.theta) / fit.random.noise
+        average, theta = fit.products(v, spare, self.restricted)
         if len(average) > g and slopes.phi_information is not None:  # keep the correlations, and take the better size
             wanted, _ = square_root(slopes.phi_information)
             _, inverse = square_root(average[g:, g:])
             average = transform(join_diagonal(np.eye(g), wanted.T @ inverse), average)
-        return (average + average.T) / 2, on_v.theta
+        return (average + average.T) / 2, theta
 
     def _excess(self, directions: Components, theta: Float[Array, "P g"], slopes: Slopes) -> Float[Array, "g g"]:
         """The average less the expected information, within each stage: Σ uu' ⊗ Z − M ⊗ M, less what θ takes up.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, block_diagonal, diagonal, inverse_cholesky, xp
+from jfmm.backend import Array, block_diagonal, block_sum, diagonal, inverse_cholesky, xp
 from jfmm.design import Model, Response
 from jfmm.model.gaussian.elimination import Elimination, Regression, eliminate
 from jfmm.model.variances import Variances
@@ -31,6 +31,20 @@ class Marginal(NamedTuple):
     def regress(self, y: Response) -> Regression:
         whitened = self.random.whitened.root @ y.blocks
         return self.random.regress(y, self.theta(y, whitened), whitened)
+
+    def products(
+        self, v: Response, spare: Float[Array, "m m"], restricted: bool = True
+    ) -> tuple[Float[Array, "m m"], Float[Array, "P m"]]:
+        """v'Pv and θ's fit to v, or unless `restricted` v'Σ⁻¹v and zero. `spare` is v'v in the spare rows."""
+        random = self.random
+        root, U, W = random.whitened
+        whitened = root @ v.blocks
+        total = block_sum(whitened, whitened) + spare / random.noise
+        if random.outer is not None:
+            moment = U.mT @ whitened
+            total -= block_sum(moment, random.outer.solve(moment).total)
+        half = self.root @ (W.moment(whitened) + v.spare_moment / random.noise) * restricted
+        return total - half.T @ half, self.root.T @ half
 
     def leverage(self) -> tuple[Float[Array, "block row row"], Float[Array, ""]]:
         """What θ adds to the diagonal blocks of the whitened hat matrix, and σ² times its trace in the spare rows."""
