@@ -69,7 +69,7 @@ class Fitter:
     def fit(self, size: int | None, noise: tuple[str, ...], start: Solution | None = None) -> State:
         self.stage("curves" if size is None else f"curves with {size} B-splines")
         design = design_of(self.schema, self.rows, self.bases(size, None))
-        return self.solved(design, self.options(noise).without_averaging(), start)
+        return self.solved(design, self.options_to_choose(noise), start)
 
     def solved(self, design: Design, options: SolveOptions, start: Solution | None) -> State:
         rows = self.rows
@@ -93,11 +93,16 @@ class Fitter:
         design = white.design
         rows = self.rows
         lam = self.given["lam"]
-        options = self.options(()).without_averaging()
+        options = self.options_to_choose(())
         found, falls = choose_noise(design, rows.y, options, white.solution, lam, hint, **rows.per_row)
         if found is white.solution:
             return white.with_falls(falls)
         return dataclasses.replace(white, record=to_record(design, found), falls=falls)
+
+    def options_to_choose(self, noise: tuple[str, ...]) -> SolveOptions:
+        options = self.options(noise)
+        first = options.without_averaging()
+        return first._replace(is_provisional=first != options)
 
     def options(self, noise: tuple[str, ...]) -> SolveOptions:
         covariance, method, optimizer, steps = map(self.given.get, ("covariance", "method", "optimizer", "max_steps"))

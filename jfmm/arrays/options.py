@@ -34,7 +34,8 @@ class SolveOptions(NamedTuple):
     noise: tuple[str, ...] = ()
     family: str = "gaussian"
     revision: Revision = CURRENT
-    resumes: bool = False  # as in `Problem`
+    resumes: bool = False  # these two are as in `Problem`
+    is_provisional: bool = False
 
     def without_averaging(self) -> "SolveOptions":
         """With the adaptive covariance's first fit in its place."""

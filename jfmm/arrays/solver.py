@@ -192,6 +192,7 @@ def _solve(options: SolveOptions, shared: _Shared, item: _Replicate) -> Solution
         revision=options.revision,
         earlier=earlier,
         resumes=options.resumes,
+        is_provisional=options.is_provisional,
     )
     if options.method == "em":
         identity = model.units.alpha_inverse @ model.units.alpha_inverse.mT

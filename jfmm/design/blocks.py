@@ -27,6 +27,16 @@ class Blocks(NamedTuple):
     levels: Levels
     rows: "Compression | None" = None  # only where a noise model or a family must weigh them anew
     copies: Float[Array, "block 1 1"] | None = None  # in a `Pool`, the curves that each stands for: 1 unless y is 0
+    rest: "Blocks | None" = None  # in a `Pool`, further blocks, which have no W and no outer curves
+
+    @property
+    def total(self) -> int:
+        """The number of blocks."""
+        return len(self.U) + (0 if self.rest is None else len(self.rest.U))
+
+    @property
+    def all_rows(self) -> Array:
+        return self.n_rows if self.rest is None else self.n_rows + self.rest.n_rows
 
     @property
     def spare_rows(self) -> Array:
@@ -52,6 +62,7 @@ class Response(NamedTuple):
     spare_squares: Float[Array, " m"]  # y'y there
     rows: Observed | None = None  # as in `Blocks`
     scatter: Float[Array, "block row row"] | None = None  # in a `Pool`, Σ yy' over the curves that a block counts for
+    rest: "Response | None" = None  # as in `Blocks`
 
     def scaled(self, factor: Scalar) -> "Response":
         rows = None if self.rows is None else self.rows._replace(y=self.rows.y * factor)

@@ -39,7 +39,7 @@ def stand_in(
     tiles = blocks.rows.tiles
     count = curve.max() + 1
     times, step = np.unique(time, return_inverse=True)
-    most_blocks = STAND_IN_SHARE * len((exact.blocks if exact else blocks).U)
+    most_blocks = STAND_IN_SHARE * (exact.blocks if exact else blocks).total
     if not (1 - MOST_HOLES) * count * len(times) <= len(time) < count * len(times) or len(times) > most_blocks:
         return None
     slot = np.full((count, len(times)), -1)
@@ -50,7 +50,7 @@ def stand_in(
         return None
     filled = np.repeat(np.arange(count), len(times))
     pool = _pool(columns, blocks.levels, filled, [np.tile(times, count), *(each[filled] for each in own)], len(times))
-    if pool is None or len(pool.blocks.U) > most_blocks:
+    if pool is None or pool.blocks.total > most_blocks:
         return None
     return pool._replace(filling=_filling(slot, times, len(tiles.first)))
 
@@ -115,11 +115,14 @@ def _without_copies(levels: Levels, z: np.ndarray) -> tuple[list[int], Levels]:
 
 def _widened(blocks: Blocks, of_U: list[int], of_loading: list[int], size: int) -> Blocks:
     """Each column of z takes one of the blocks' curves, and one row of their loading."""
-    assert blocks.rows is not None and blocks.levels.loading is not None
+    assert blocks.rows is not None
+    loading = blocks.levels.loading
+    loading = None if loading is None else loading[:, np.repeat(of_loading, size)]
     tiles, Q = blocks.rows
     columns = (np.array(of_U)[:, None] * size + np.arange(size)).ravel()
     return blocks._replace(
         U=blocks.U[..., columns],
         rows=Compression(tiles._replace(U=tiles.U[..., columns]), Q),
-        levels=dataclasses.replace(blocks.levels, loading=blocks.levels.loading[:, np.repeat(of_loading, size)]),
+        levels=dataclasses.replace(blocks.levels, loading=loading),
+        rest=None if blocks.rest is None else _widened(blocks.rest, of_U, of_loading, size),
     )

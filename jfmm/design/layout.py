@@ -71,7 +71,7 @@ class Layout:
         """The exact pool of a Gaussian response, and any stand-in that is worth its own search."""
         pool = self.pools[has_noise_model]
         blocks = (pool or self.model).blocks
-        is_small = self.stand_in is not None and len(self.stand_in.blocks.U) <= STAND_IN_SHARE * len(blocks.U)
+        is_small = self.stand_in is not None and self.stand_in.blocks.total <= STAND_IN_SHARE * blocks.total
         return pool, self.stand_in if is_small else None
 
     def model_with(self, rows: bool) -> Model:

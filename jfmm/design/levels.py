@@ -30,6 +30,10 @@ class Levels:
             return values
         return values * (self.loading if power == 1 else self.loading * self.loading.mT)
 
+    def innermost(self) -> "Levels":
+        """One level, with a curve for every column of z."""
+        return Levels((), (), (0,), (), (tuple(range(self.q)),))
+
     @property
     def q(self) -> int:
         """The columns of z."""

@@ -7,7 +7,8 @@ part and no outer curve, and their scatter is enough.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,6 +19,7 @@ from jfmm.design.fixed import Fixed
 from jfmm.design.tiles import Tiles
 
 WORTHWHILE = 0.6  # the share of its curves that pooling must come below, in a pattern and in all
+WORTH_SPLITTING = 3e7  # products with the zeros in the roots' W, which repay a second pass through the formulas
 LONGEST_CHUNK = 1024
 NO_CONTRAST = 1e-11  # a spread of the scaled covariates that is only rounding
 NO_SLOPE = 1e-16  # likewise, the share of a slope's squares that lies within a cell
@@ -79,17 +81,28 @@ class Pool(NamedTuple):
             values = full.rows.y if self.filling is None else self.filling.filled(full.rows.y)
         leads, left = mixing.split(values[..., 0])
         width = leads.shape[1]
-        scatter = segment_sum(left.mT @ left, mixing.pattern, patterns)
         empty = np.zeros((patterns, width))
-        if len(leads) + patterns == len(self.blocks.U):  # no blocks for the roots
-            y = xp.concatenate([leads, empty])[..., None]
-            none = np.zeros((len(leads), width, width))
-            return full._replace(blocks=y, rows=None, scatter=xp.concatenate([none, scatter]))
-        roots = square_root(scatter)[0].reshape(-1, width)
+        rest = self.blocks.rest
+        count = self.blocks.total - len(leads) - patterns
+        roots = left.reshape(-1, width)  # few curves are their own scatter's root
+        if count != len(roots):
+            scatter = segment_sum(left.mT @ left, mixing.pattern, patterns)
+            if not count:
+                y = xp.concatenate([leads, empty])[..., None]
+                none = np.zeros((len(leads), width, width))
+                return full._replace(blocks=y, rows=None, scatter=xp.concatenate([none, scatter]))
+            roots = square_root(scatter)[0].reshape(-1, width)
         y = xp.concatenate([leads, roots, empty])[..., None]
         if self.blocks.rows is None:
             return full._replace(blocks=y, rows=None)
-        return self.blocks.rows.response(y)._replace(rows=Observed(y))
+        if rest is None:
+            return _in_rows(self.blocks, y)
+        return _in_rows(self.blocks, y[: len(leads)])._replace(rest=_in_rows(rest, y[len(leads) :]))
+
+
+def _in_rows(blocks: Blocks, y: Float[Array, "block slot 1"]) -> Response:
+    assert blocks.rows is not None
+    return blocks.rows.response(y)._replace(rows=Observed(y))
 
 
 def pooled(
@@ -109,11 +122,17 @@ def pooled(
     if with_rows:
         width = tiles.time.shape[1]
     loads = np.ones((len(x), 1)) if slopes is None else np.c_[np.ones(len(x)), slopes]
-    found = _mixing(tiles, levels.units, x, loads, width)
+    splits = with_rows and min(width, len(x)) * width * tiles.W.width**2 > WORTH_SPLITTING
+    found = _mixing(tiles, levels.units, x, loads, 0 if splits else width)
     if found is None:
         return None
     mixing, left = found
-    rest = [np.repeat(mixing.twin, each) for each in (mixing.contrasts.shape[2], width, 1)]
+    roots = np.full(len(mixing.twin), width)
+    if splits:
+        if mixing.members.size <= roots.sum():
+            roots = np.bincount(mixing.pattern) * mixing.members.shape[1]
+        left = left - roots  # it may be negative, since the members span fewer dimensions than their number
+    rest = [np.repeat(mixing.twin, each) for each in (mixing.contrasts.shape[2], roots, 1)]
     like = np.concatenate([mixing.first, *rest])  # for each new block, an old one with its pattern
 
     def rotated(values: Array) -> Array:
@@ -128,14 +147,41 @@ def pooled(
         loading = rotated(resize(loads, len(blocks.U)))[..., None]
         levels = dataclasses.replace(levels, units=units, parents=(units[0], *levels.parents[1:]), loading=loading)
     rows = None
-    own = np.arange(len(like))
     if with_rows:
-        kept = {name: getattr(tiles, name)[like] for name in ("source", "root_weights", "time", "U", "twin")}
-        tiles = tiles._replace(**kept, place=own[:0], curve=own, first=own, W=fixed(tiles.W))
-        rows = Compression(tiles, None if Q is None else Q[like])
+        rows = Compression(_picked(tiles, like)._replace(W=fixed(tiles.W)), None if Q is None else Q[like])
     copies = np.r_[np.ones(len(like) - len(left)), left][:, None, None]
     few = blocks._replace(U=blocks.U[like], W=fixed(blocks.W), levels=levels, rows=rows, copies=copies)
-    return Pool(few, mixing)
+    return Pool(_split(few, len(like) - roots.sum() - len(left)) if splits else few, mixing)
+
+
+def _split(blocks: Blocks, leads: int) -> Blocks:
+    """With all but the first blocks as the `rest`. Their W is one column of zeros."""
+    levels = blocks.levels
+    if levels.loading is not None:
+        units = tuple(unit[:leads] for unit in levels.units)
+        parents = (units[0], *levels.parents[1:])
+        levels = dataclasses.replace(levels, units=units, parents=parents, loading=levels.loading[:leads])
+    rest = _some(blocks, slice(leads, None), lambda W: Fixed(None, np.zeros_like(W.B[leads:, :, :1])))
+    rest = rest._replace(spare_gram=np.zeros((1, 1)), levels=levels.innermost())
+    first = _some(blocks, slice(leads), lambda W: Fixed(None if W.x is None else W.x[:leads], W.B[:leads]))
+    return first._replace(levels=levels, rest=rest)
+
+
+def _some(blocks: Blocks, which: slice, fixed: Callable[[Fixed], Fixed]) -> Blocks:
+    assert blocks.rows is not None and blocks.copies is not None
+    tiles, Q = blocks.rows
+    copies = blocks.copies[which]
+    tiles = _picked(tiles, which)._replace(W=fixed(tiles.W))
+    rows = Compression(tiles, None if Q is None else Q[which])
+    n_rows = np.asarray(np.sum(copies * tiles.real))
+    return blocks._replace(U=blocks.U[which], W=fixed(blocks.W), n_rows=n_rows, rows=rows, copies=copies)
+
+
+def _picked(tiles: Tiles, which: Any) -> Tiles:
+    """As curves of their own. W is left as it was."""
+    kept = {name: getattr(tiles, name)[which] for name in ("source", "root_weights", "time", "U", "twin")}
+    own = np.arange(len(kept["twin"]))
+    return tiles._replace(**kept, place=own[:0], curve=own, first=own)
 
 
 def _mixing(

@@ -56,6 +56,7 @@ class Search(NamedTuple):
     optimizer: Any = None
     max_steps: int | None = None
     differentiable: bool = False  # outside any transform, the derivative rule would only add tracing time
+    tolerance: float = TOLERANCE  # of Newton's steps
 
 
 DEFAULT_SEARCH = Search()
@@ -136,7 +137,7 @@ def minimize(
     optimizer = search.optimizer
     newton = newton or Newton()
     limit = search.max_steps or (NEWTON_STEPS if optimizer is None else OPTAX_STEPS)
-    tolerance = TOLERANCE if optimizer is None else OPTAX_TOLERANCE
+    tolerance = search.tolerance if optimizer is None else OPTAX_TOLERANCE
 
     def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
         (x, _, steps, memory), state = carry

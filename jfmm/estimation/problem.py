@@ -47,6 +47,7 @@ LINK_SPREAD = 5.0
 ROW_ROUNDING = 1e-13
 CANCELLATION = 1e-15
 LINK_ROUNDING = 1e-8
+PROVISIONAL_TOLERANCE = 0.01  # in the deviance, which is enough to choose by
 LINK_SLACK = 1e-5  # of the decrement, since a step may cut that a thousandfold
 LARGE_COUNT = 1e5  # past which the log factorials are taken without their rounding
 # Where counts are averaged, the gradient is slightly off the value's. It then judges a gain this small.
@@ -83,6 +84,7 @@ class Problem:
     revision: Revision = CURRENT
     earlier: Start | None = None
     resumes: bool = False  # `earlier` is this problem's own minimum, so there is nothing to search for
+    is_provisional: bool = False  # another problem will resume it. With a stand-in, that one takes the last steps.
     stand_in: Working | None = None  # nearly the same data in far fewer blocks. It gives the start and the Hessians.
 
     @functools.cached_property
@@ -92,6 +94,10 @@ class Problem:
             return None
         model = self.model._replace(blocks=self.stand_in.blocks)
         return dataclasses.replace(self, model=model, response=self.stand_in.response, stand_in=None)
+
+    def guide(self, point: Likelihood) -> Likelihood:
+        """The stand-in's likelihood at the same variances, if there is one."""
+        return point if self.rough is None else self.rough.likelihood(point.white.variances)
 
     @property
     def log_lam_start(self) -> Array:
@@ -195,8 +201,9 @@ class Problem:
     ) -> Float[Array, "x x"]:
         """Near the minimum it approximates the Hessian. Further off it keeps only what is positive definite."""
         log_lam = self.split(x).log_lam
-        guide = point if self.rough is None else self.rough.likelihood(point.white.variances)
-        of_variances, theta_slopes = guide.curvature(at.directions(), slopes, xp.where(near, HESSIAN, FAR_SHARE))
+        of_variances, theta_slopes = self.guide(point).curvature(
+            at.directions(), slopes, xp.where(near, HESSIAN, FAR_SHARE)
+        )
         of_phi = np.diag(point.white.variances.row_penalty().curvature)
         of_variances += join_diagonal(at.bend(slopes.components, near), of_phi)
         of_lam = self._smoothing_hessian(point.white, log_lam, self.split(gradient).log_lam, near)
@@ -232,7 +239,7 @@ class Problem:
 
     def rounding(self, variances: Variances) -> Array:
         """The error in the deviance, which grows as the noise vanishes, or as counts and their log factorials grow."""
-        n = self.model.blocks.n_rows
+        n = self.model.blocks.all_rows
         observed = self.response.rows
         family = family_of(variances.rows)
         if family is None or observed is None:
@@ -247,12 +254,13 @@ class Problem:
     def minimize(self, start: Array, search: Search, bar: Scalar | None = None) -> Outcome:
         """It gives up where the objective cannot come below `bar`."""
         link = self.first_link
-        if self.resumes:
+        if self.resumes and self.rough is None:
             return Outcome(start, xp.array(int(Status.CONVERGED)), xp.array(0), link)
-        if self.rough is not None and search.optimizer is None:
+        if self.rough is not None and search.optimizer is None and not self.resumes:
             # The stand-in's deviance has another level, so only a bar that nothing can pass holds for it.
             own_bar = None if bar is None else xp.where(bar > -np.inf, np.inf, bar)
             start = self.rough.minimize(start, search, own_bar).x
+            search = search._replace(tolerance=PROVISIONAL_TOLERANCE) if self.is_provisional else search
         newton = Newton(self.valleys, is_rough=link is not None or self.rough is not None)
         if self.averages_counts and self.restricted:
             newton = newton._replace(small_gain=AVERAGED_SMALL_GAIN, ends_with_bfgs=True)

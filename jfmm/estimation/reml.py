@@ -49,7 +49,7 @@ def conclude(problem: Problem, outcome: Outcome, variances: Variances, gradient:
     directions = at.directions()
     slopes = point.slopes()
     bend, of_penalty = at.bends(slopes.components if gradient is None else gradient)
-    information = point.information(directions, slopes)
+    information = (problem.guide(point) if problem.is_provisional else point).information(directions, slopes)
     information += join_diagonal(of_penalty, np.diag(variances.row_penalty().curvature))
     covariance, own_information = covariance_of(information)
     sensitivity = Sensitivity(directions, covariance, log_lam_covariance(problem, point.white), -bend - of_penalty)
@@ -57,7 +57,7 @@ def conclude(problem: Problem, outcome: Outcome, variances: Variances, gradient:
         tail = xp.minimum(xp.stack([curve.tail() for curve in at.curves]), TAIL_SHARE * at.noise_slope)
         sensitivity = sensitivity._replace(tail=tail, sigma=problem.split(outcome.x).sigma)
     spread = None
-    if problem.averages_counts and problem.restricted:
+    if problem.averages_counts and problem.restricted and not problem.is_provisional:
         spread = measured_spread(problem, outcome.x, point, sensitivity)
         theta_slopes = spread.theta_slopes(point, directions)
         sensitivity = sensitivity._replace(covariance=covariance + outer(spread.excess), theta_slopes=theta_slopes)

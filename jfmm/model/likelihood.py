@@ -8,6 +8,7 @@ from jaxtyping import Float
 from jfmm.backend import (
     Array,
     Scalar,
+    block_diagonal,
     counted,
     join_diagonal,
     kronecker_sum,
@@ -42,6 +43,7 @@ class Likelihood(NamedTuple):
     white: Deviance
     data: Reweighted
     restricted: bool
+    rest: "Likelihood | None" = None  # of a pool's further blocks. `value` includes it.
 
     @property
     def is_plain(self) -> bool:
@@ -49,6 +51,18 @@ class Likelihood(NamedTuple):
         return self.data.rows is None and not self.white.informations
 
     def slopes(self) -> Slopes:
+        own = self._own_slopes()
+        if self.rest is None:
+            return own
+        (in_noise, in_omega), in_phi, *_ = self.rest.slopes()
+        in_omega = self.data.blocks.levels.collect([block_diagonal(in_omega)])
+        components = Components(own.components.noise + in_noise, own.components.omega + in_omega)
+        return own._replace(components=components, phi=own.phi + in_phi)
+
+    def _innermost(self, directions: Components) -> Components:
+        return Components(directions.noise, self.data.blocks.levels.place(directions.omega, 0))
+
+    def _own_slopes(self) -> Slopes:
         if self.data.rows is None:
             return Slopes(self.white.gradient(), xp.zeros(0), self.white.smoothing_gradient())
         return self.data.rows.slopes(self.data.working, self.white, self.restricted)
@@ -56,8 +70,9 @@ class Likelihood(NamedTuple):
     def information(self, directions: Components, slopes: Slopes) -> Float[Array, "x x"]:
         """In σ and φ: the expected one for the plain model, and else the average one. V comes from it."""
         if self.is_plain:
-            return along(directions, self.white.curvature(EXPECTED))
-        average, _ = self._average(directions, slopes)
+            own = along(directions, self.white.curvature(EXPECTED))
+            return own if self.rest is None else own + self.rest.information(directions, slopes)
+        average, _ = self.average(directions, slopes)
         return average
 
     def curvature(self, directions: Components, slopes: Slopes, share: Scalar) -> tuple[Array, Float[Array, "P x"]]:
@@ -66,9 +81,10 @@ class Likelihood(NamedTuple):
         if self.is_plain:
             moments = white.theta_moments(directions)
             theta = white.marginal.inverse @ moments * self.restricted
-            return along(directions, white.curvature(share)) - share * moments.T @ theta, theta
-        average, theta = self._average(directions, slopes)
-        excess = self._excess(directions, theta[:, : len(directions.noise)], slopes)
+            own = along(directions, white.curvature(share)) - share * moments.T @ theta
+            return own if self.rest is None else own + self.rest.curvature(directions, slopes, share)[0], theta
+        average, theta = self.average(directions, slopes)
+        excess = self.excess(directions, theta[:, : len(directions.noise)], slopes)
         if self.data.rows is None:  # in σ² it is about minus the slope, which matters only far away
             in_noise = outer(directions.noise) * slopes.components.noise / white.variances.noise
             excess -= xp.where(share < AVERAGE, in_noise, 0.0)
@@ -82,19 +98,21 @@ class Likelihood(NamedTuple):
         v, _ = self.data.pseudo_responses(fit.random, self.white.regression, directions)
         return -fit.theta(v)
 
-    def _average(self, directions: Components, slopes: Slopes) -> tuple[Float[Array, "x x"], Float[Array, "P x"]]:
+    def average(self, directions: Components, slopes: Slopes) -> tuple[Float[Array, "x x"], Float[Array, "P x"]]:
         """v'Pv for the pseudo-responses v, and θ's fit to them."""
         fit = self.white.marginal
         g = len(directions.noise)
         v, spare = self.data.pseudo_responses(fit.random, self.white.regression, directions)
         average, theta = fit.products(v, spare, self.restricted)
+        if self.rest is not None:
+            average += self.rest.average(self._innermost(directions), slopes)[0]
         if len(average) > g and slopes.phi_information is not None:  # keep the correlations, and take the better size
             wanted, _ = square_root(slopes.phi_information)
             _, inverse = square_root(average[g:, g:])
             average = transform(join_diagonal(np.eye(g), wanted.T @ inverse), average)
         return (average + average.T) / 2, theta
 
-    def _excess(self, directions: Components, theta: Float[Array, "P g"], slopes: Slopes) -> Float[Array, "g g"]:
+    def excess(self, directions: Components, theta: Float[Array, "P g"], slopes: Slopes) -> Float[Array, "g g"]:
         """The average less the expected information, within each stage: Σ uu' ⊗ Z − M ⊗ M, less what θ takes up.
 
         Z is a unit's U'Σ⁻¹U, and M its U'PU. `theta` is the fit to the pseudo-responses.
@@ -121,7 +139,9 @@ class Likelihood(NamedTuple):
             own = moves @ trace_form(products, directions.omega.shape[-1]) @ moves.T
             is_own = xp.any(moves != 0, axis=1)
             total = total + own - taken * outer(is_own)
-        return total
+        if self.rest is None:
+            return total
+        return total + self.rest.excess(self._innermost(directions), 0 * theta[:1], slopes)
 
 
 def along(directions: Components, curvature: Float[Array, "entry entry"]) -> Float[Array, "g g"]:
@@ -147,4 +167,14 @@ def likelihood(
     data = reweight(model.blocks, response, variances, start, fit, slack)
     white = deviance(model._replace(blocks=data.blocks), data.response, variances, restricted)
     value = white.value if data.rows is None else data.rows.value(data.working, white)
-    return Likelihood(value, white, data, restricted)
+    if model.blocks.rest is None or response.rest is None:
+        return Likelihood(value, white, data, restricted)
+
+    # The one column of W is zero, so its penalty cancels in log|H| − log|Δβ|₊.
+    alone = model._replace(blocks=model.blocks.rest, roughness=np.eye(len(model.roughness), 1))
+    innermost = variances._replace(omega=model.blocks.levels.place(variances.omega, 0), lam=xp.ones_like(variances.lam))
+    rest = likelihood(alone, response.rest, innermost, restricted)
+    data = data._replace(
+        blocks=data.blocks._replace(rest=rest.data.blocks), response=data.response._replace(rest=rest.data.response)
+    )
+    return Likelihood(value + rest.value, white, data, restricted, rest)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jfmm
 from jfmm.backend import inner
+from jfmm.design import pooling
 
 NOISES = ["white", ("varying", "serial")]
 
@@ -52,6 +53,24 @@ def test_pooling_changes_no_result(kind, noise):
     found = jfmm.solve(design, y, noise=noise)
     assert found.converged
     assert_same(found, jfmm.solve(apart, y, noise=noise))
+
+
+@pytest.mark.parametrize(
+    ("kind", "times", "curves", "noise"),
+    [
+        ("plain", 9, 160, NOISES[1]),
+        ("plain", 40, 50, NOISES[1]),
+        ("crossed", 9, 160, NOISES[1]),
+        ("slopes", 9, 160, NOISES[0]),
+        ("slopes", 9, 160, NOISES[1]),
+    ],
+)
+def test_taking_the_scatter_apart_changes_no_result(monkeypatch, kind, times, curves, noise):
+    monkeypatch.setattr(pooling, "WORTH_SPLITTING", 0)
+    design, y = gridded(kind, times, curves)
+    assert inner(design).pools[noise != "white"].blocks.rest is not None
+    apart = jfmm.Design(dataclasses.replace(inner(design), pools=(None, None)))
+    assert_same(jfmm.solve(design, y, noise=noise), jfmm.solve(apart, y, noise=noise))
 
 
 def with_holes(share, slope=False):

@@ -31,6 +31,8 @@ WIDENING = 1.1  # of the noise's sd
 MOVED = 2.0  # standard errors, by which a row moves its own curve
 MANY_CURVES = 0.02  # their share, at which the intervals lose as much of their coverage
 GROSS = 20.0  # sds
+LAGS = (2, 3, 4)  # in rows
+CLUSTERED = 0.1  # the correlation of the residuals' sizes. With independent heavy tails it stays below 0.08.
 LISTED = 5  # rows named in a finding
 
 
@@ -64,7 +66,14 @@ def outliers(evidence: Evidence) -> Verdict:
     if not _matters(evidence, size, extreme):
         return Verdict(True, finding, "They hardly change the other curves or the coefficients.")
     advice = "Correct or remove those rows."
-    if evidence.family.heavier_tailed:
+    if evidence.family.is_gaussian and np.all(evidence.rows.weights == 1) and _has_noisy_curves(evidence, extreme):
+        finding += " Some curves are noisier than others throughout, which heavy tails do not describe."
+        columns = ", ".join(f"data[{name!r}]" for name in evidence.state.schema.roles.label_columns)
+        advice += (
+            f" If they are real, weigh each curve by its noise: with own = (fit.residuals**2).groupby([{columns}])"
+            '.transform("mean"), pass weights=1 / (own + own.median()).'
+        )
+    elif evidence.family.heavier_tailed:
         advice += f' If they are real, pass family="{evidence.family.heavier_tailed}".'
     return Verdict(False, finding, advice, is_symptom=True)
 
@@ -91,6 +100,20 @@ def _matters(evidence: Evidence, size: np.ndarray, extreme: np.ndarray) -> bool:
     pull = size[extreme] * np.sqrt(evidence.leverage[extreme]) / evidence.left[extreme]  # in the curve's se
     moved = len(np.unique(evidence.curve[extreme[pull > MOVED]])) / (evidence.curve.max() + 1)
     return bool(widening > WIDENING or moved > MANY_CURVES or size.max() > GROSS)
+
+
+def _has_noisy_curves(evidence: Evidence, extreme: np.ndarray) -> bool:
+    """Whether a large residual foretells others in its curve. Student's t then predicts worse than the normal.
+
+    A row drags the fit at its neighbours, and an extreme one further off, so neither kind counts.
+    """
+    order = evidence.order[~np.isin(evidence.curve[evidence.order], evidence.curve[extreme])]
+    size = np.abs(evidence.clipped[order])
+    curve = evidence.curve[order]
+    pairs = np.hstack([np.array([size[lag:], size[:-lag]])[:, curve[lag:] == curve[:-lag]] for lag in LAGS])
+    if not pairs.size or not pairs.std(axis=1).all():
+        return False
+    return bool(np.corrcoef(pairs)[0, 1] > max(CLUSTERED, limit() / np.sqrt(pairs.shape[1])))
 
 
 def _strays(evidence: Evidence) -> list[str]:

@@ -46,6 +46,15 @@ def outliers():
     return Mistake("outliers", 'family="student"', data, {}, {"family": "student"}, of_curves(data))
 
 
+def some_curves_are_noisier():
+    data = visits(100, 20)
+    data["y"] = data.truth + 0.2 * data.e * np.exp(np.random.default_rng(1).normal(size=100))[data.id]
+    with warnings.catch_warnings(action="ignore"):
+        own = (jfmm.fit("y ~ x", data, subject="id", time="t").residuals ** 2).groupby(data["id"]).transform("mean")
+    advice = """(fit.residuals**2).groupby([data['id']]).transform("mean"), pass weights=1 / (own + own.median())"""
+    return Mistake("outliers", re.escape(advice), data, {}, {"weights": 1 / (own + own.median())}, of_curves(data))
+
+
 def a_detection_limit():
     data = visits(60)
     limited = data.assign(y=data.y.clip(-0.3), flag=-1 * (data.y < -0.3))
@@ -215,6 +224,7 @@ def too_many_terms():
 
 MISTAKES = [
     outliers,
+    some_curves_are_noisier,
     a_detection_limit,
     a_change_from_baseline,
     shared_dates,
