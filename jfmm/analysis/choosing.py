@@ -25,6 +25,7 @@ from jfmm.arrays import (
     choose_noise,
     effective_degrees,
     has_large_tail,
+    inner_deviance,
     is_binary,
     needed_fall,
     possible_noise,
@@ -183,7 +184,7 @@ def adapt(fitter: Fitter, chosen: Chosen, grow: bool) -> State:
     white = white or fitter.fit(first.design.fixed_basis.size, ())
     white = _averaged(fitter, white, grow) if white.solution.converged else white
     kind = next(iter(state.falls or ()))
-    fall = white.deviance() - state.deviance()
+    fall = inner_deviance(white.design, white.solution) - inner_deviance(state.design, state.solution)
     if white.solution.converged and fall <= needed_fall(kind, (), state.family.name):
         return white.with_falls({kind: max(fall, 0.0)})
     return state

@@ -8,6 +8,7 @@ from jfmm.arrays.inspection import (
     correlated_noise,
     effective_degrees,
     has_large_tail,
+    inner_deviance,
     noise_parts,
     noise_profile,
     noise_variances,

@@ -10,7 +10,7 @@ from jfmm.arrays.solution import Solution
 from jfmm.backend import Array, Scalar, Tree, cond, diagonal, inner, run, to_host, using_numpy, xp
 from jfmm.design import Design, Model, Targets
 from jfmm.estimation import SEPARATED_VARIANCE
-from jfmm.model import FamilyRows, NoisyFamily, deviance, noise_of, noise_sizes, reweight
+from jfmm.model import FamilyRows, NoisyFamily, deviance, likelihood, noise_of, noise_sizes, reweight
 from jfmm.prediction import Fitted, beyond_basis, known_variance, prepare, second_order
 
 ALL_SERIAL = 30.0  # logit ρ
@@ -66,6 +66,15 @@ def _row_fit(_: None, model: Model, fitted: Fitted) -> RowFit:
         serial=in_rows(serial + rows.placed.serial_mean + 0 * pearson) / root_weights,
         information=in_rows(noise.weight) * root_weights**2,
     )
+
+
+def inner_deviance(design: Design, solution: Solution) -> float:
+    """It compares fits of one response with one fixed basis. A family's link is at hand, and needs no new search."""
+    return float(_inspect(_deviance, design, solution))
+
+
+def _deviance(_: None, model: Model, fitted: Fitted) -> Array:
+    return likelihood(model, fitted.y.response, fitted.variances, start=fitted.link).value
 
 
 def effective_degrees(design: Design, solution: Solution) -> Float[Array, " p"]:

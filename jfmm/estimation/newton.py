@@ -56,6 +56,7 @@ class Newton(NamedTuple):
 
     valleys: Valleys | None = None
     is_rough: bool = False  # the Hessian may be off severalfold, as a family's is
+    starts_near: bool = False  # so the first step needs no caution
     small_gain: float = SMALL_GAIN
     ends_with_bfgs: bool = False  # for a Hessian that is far off in its flat directions, even at the minimum
 
@@ -63,7 +64,8 @@ class Newton(NamedTuple):
         zeros = xp.zeros((len(x), len(x)))
         infinity = xp.array(np.inf)
         best = Local(infinity, zeros[0], zeros, xp.zeros(()))
-        return NewtonState(x, best, zeros, xp.zeros(()), infinity, xp.array(False), zeros[0], xp.array(0))
+        decrement = xp.ones(()) if self.starts_near else infinity
+        return NewtonState(x, best, zeros, xp.zeros(()), decrement, xp.array(False), zeros[0], xp.array(0))
 
     def update(self, gradient: Array, state: NewtonState, x: Array, *, local: Local) -> tuple[Array, NewtonState]:
         gain = self.gain(state.best.value - local.value, state.best.gradient + gradient, x - state.x) + local.rounding
@@ -74,7 +76,7 @@ class Newton(NamedTuple):
         base, best = select(better, (x, local), (state.x, state.best))
 
         damping = _next_damping(state, xp.where(better, gain, -1.0))
-        caution = FIRST_CAUTION * EASING ** -(state.steps + 1.0)
+        caution = 0.0 if self.starts_near else FIRST_CAUTION * EASING ** -(state.steps + 1.0)
         least_repair = xp.minimum(state.decrement, FIRST_REPAIR)
         step, decrement, damping = damped_step(best, correction, damping, least_repair, caution)
         step = step / xp.maximum(1.0, xp.abs(step).max() / LONGEST_STEP)

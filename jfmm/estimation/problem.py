@@ -49,6 +49,7 @@ CANCELLATION = 1e-15
 LINK_ROUNDING = 1e-8
 PROVISIONAL_TOLERANCE = 0.01  # in the deviance, which is enough to choose by
 LINK_SLACK = 1e-5  # of the decrement, since a step may cut that a thousandfold
+FAR_DECREMENT = 100.0  # past which the slack grows no more
 LARGE_COUNT = 1e5  # past which the log factorials are taken without their rounding
 # Where counts are averaged, the gradient is slightly off the value's. It then judges a gain this small.
 AVERAGED_SMALL_GAIN = 1.0
@@ -179,7 +180,7 @@ class Problem:
         log_lam = self.split(x).log_lam
         at = self.chart(x)
         variances = self.variances(x, at)
-        point = self.likelihood(variances, start, LINK_SLACK * xp.minimum(left, 1.0))
+        point = self.likelihood(variances, start, LINK_SLACK * xp.minimum(left, FAR_DECREMENT))
         slopes = point.slopes()
         of_phi = variances.row_penalty()
         value = point.value + at.penalty + of_phi.value + RIDGE * log_lam @ log_lam
@@ -261,7 +262,8 @@ class Problem:
             own_bar = None if bar is None else xp.where(bar > -np.inf, np.inf, bar)
             start = self.rough.minimize(start, search, own_bar).x
             search = search._replace(tolerance=PROVISIONAL_TOLERANCE) if self.is_provisional else search
-        newton = Newton(self.valleys, is_rough=link is not None or self.rough is not None)
+        is_led = self.rough is not None
+        newton = Newton(self.valleys, is_rough=link is not None or is_led, starts_near=is_led)
         if self.averages_counts and self.restricted:
             newton = newton._replace(small_gain=AVERAGED_SMALL_GAIN, ends_with_bfgs=True)
         return minimize(self.objective, start, search, link, newton, bar)
