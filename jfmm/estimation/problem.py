@@ -43,6 +43,10 @@ FAR_LAM_SHARE = 0.75
 # The scale of a half-normal prior on a curve's sd, for counts. Where most subjects have only zeros, the data hardly
 # bound that sd. At an sd of 1 the prior is worth a twenty-fifth of a subject.
 LINK_SPREAD = 5.0
+# Likewise for what lies past the smoothest shapes, in binary data. They cannot tell noise on the link from a flatter
+# link, so without it a rough part can grow, and inflate all the curves with it.
+BINARY_ROUGHNESS = 0.2
+SMOOTH_SHAPES = 4
 # The deviance's rounding: that of a row's term of size 1, that of a difference of large terms, and the link's error.
 ROW_ROUNDING = 1e-13
 CANCELLATION = 1e-15
@@ -128,8 +132,17 @@ class Problem:
         return Valleys.of(SHRUNK.scales(self.model.basis), len(self.model.units.eta), len(self.start))
 
     @property
-    def has_spread_prior(self) -> bool:
-        return self.rows is not None and self.rows.is_count and self.structure == SHRUNK
+    def spread_prior(self) -> Float[Array, " L"] | None:
+        """For counts, the penalty on each shape's variance."""
+        if not (self.rows is not None and self.rows.is_count and self.structure == SHRUNK):
+            return None
+        weights = np.full(self.model.basis.size, LINK_SPREAD**-2)
+        family = family_of(self.rows)
+        observed = self.response.rows
+        if not (self.averages_counts and family and family.takes_trials and observed):
+            return weights
+        is_binary = xp.all(xp.asarray(observed.trials) <= 1)
+        return weights + is_binary * (np.arange(len(weights)) >= SMOOTH_SHAPES) * BINARY_ROUGHNESS**-2
 
     @property
     def averages_counts(self) -> bool:
@@ -186,9 +199,10 @@ class Problem:
         value = point.value + at.penalty + of_phi.value + RIDGE * log_lam @ log_lam
 
         components = slopes.components
-        if self.has_spread_prior:
-            value += diagonal(variances.omega).sum() / LINK_SPREAD**2
-            components = components._replace(omega=components.omega + np.eye(self.model.basis.size) / LINK_SPREAD**2)
+        prior = self.spread_prior
+        if prior is not None:
+            value += xp.sum(diagonal(variances.omega) * prior)
+            components = components._replace(omega=components.omega + np.eye(len(prior)) * prior)
         slopes = slopes._replace(components=components)
 
         in_sigma = at.pull_back(components)

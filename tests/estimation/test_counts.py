@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import jfmm
+from jfmm.backend import inner
 
 SUBJECTS = 1500
 SUBJECT = np.arange(SUBJECTS).repeat(4)
@@ -61,6 +62,19 @@ def small(family):
     subject = np.arange(40).repeat(5)
     design = jfmm.Design.from_arrays(rng.uniform(size=200), subject, np.ones(200), **BASES)
     return design, drawn(family, 0.5 + rng.normal(size=40)[subject], rng)
+
+
+def test_smooth_binary_curves_get_no_rough_part():
+    rng = np.random.default_rng(0)
+    subject, step = np.divmod(np.arange(1500), 25)
+    time = step / 24
+    design = jfmm.Design.from_arrays(time, subject, np.ones(1500))
+    rough = []
+    for _ in range(8):
+        link = np.sin(6 * time) + (rng.normal(size=(60, 2)) @ [np.ones(25), np.cos(3 * time[:25])]).ravel()
+        solution = jfmm.solve(design, rng.logistic(size=1500) < link, family="binomial", covariance="shrunk")
+        rough.append(np.trace(inner(solution).fitted.variances.omega[0, 4:, 4:]))
+    assert max(rough) < 0.1
 
 
 def test_the_gradient_of_an_interval():

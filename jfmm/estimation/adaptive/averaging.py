@@ -97,7 +97,7 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
                 lam=first.variances.lam,
                 focus=Focus(picked, held.omega),
                 noise=None if is_family else held.noise,
-                of_counts=first.variances.is_count,
+                prior=problem.spread_prior,
             )
             fit = fit_candidate(own, own_search, xp.where(is_wanted, best + LOST, -np.inf))
             return xp.where(fit.converged, xp.minimum(best, fit.deviance), best), fit

@@ -87,7 +87,7 @@ class CandidateProblem(Problem):
     structure: Choice
     focus: Focus
     noise: Array | None  # where σ² starts. None under a family, which holds it at 1.
-    of_counts: bool
+    prior: Array | None  # the first fit's `spread_prior`
 
     @functools.cached_property
     def start(self) -> Array:
@@ -99,8 +99,8 @@ class CandidateProblem(Problem):
         return Valleys.of(self.structure.scales(self.model.basis), 1, len(self.start))
 
     @property
-    def has_spread_prior(self) -> bool:
-        return self.of_counts
+    def spread_prior(self) -> Array | None:
+        return self.prior
 
     def chart(self, x: Array) -> Chart:
         return chart(self.model, self.structure, x, None if self.noise is None else NOISE_OFF_ZERO, self.focus)
