@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+from scipy.linalg import hadamard
 
 from jfmm.analysis.checks.evidence import Evidence
 from jfmm.analysis.numerics import TINY
@@ -44,8 +45,9 @@ def time_shapes(evidence: Evidence) -> np.ndarray:
 def scores(evidence: Evidence, columns: np.ndarray, group: np.ndarray) -> Scores:
     probe = evidence.probe
     count = group.max() + 1
-    draws = int(np.clip(SIGNED_GROUPS // count, 1, MOST_SIGNS))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (draws, count))
+    draws = 2 ** int(np.clip(np.ceil(np.log2(SIGNED_GROUPS / count)), 0, np.log2(MOST_SIGNS)))
+    orthogonal = hadamard(draws)[:, np.arange(count) % draws]  # so that few groups cancel exactly
+    signs = orthogonal * np.random.default_rng(0).choice([-1.0, 1.0], count)
     expected = np.mean([probe.information(columns * each[group, None]) for each in signs], axis=0)
     by_group = np.column_stack([np.bincount(group, column * probe.scores) for column in columns.T])
     return Scores(by_group, expected, np.column_stack([np.bincount(group, column**2) for column in columns.T]))
