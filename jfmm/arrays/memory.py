@@ -25,6 +25,8 @@ COPIES_FOR_LEVELS = 4.0
 # The checks predict every row, and find its leverage.
 COPIES_TO_CHECK = 1.7
 PER_ROW_TO_CHECK = 100
+# Short curves are their own blocks, and are checked a group at a time.
+COPIES_TO_CHECK_SHORT = 3.2
 # Their copy of the rows is weighed anew too.
 COPIES_TO_CHECK_REWEIGHED = 1.3
 
@@ -68,6 +70,9 @@ def floats_to_solve(layout: Layout, noise: Sequence[str], family: str) -> float:
 
 def floats_to_check(layout: Layout, noise: Sequence[str], family: str) -> float:
     slots, width = _row_sizes(layout)
+    is_plain = not noise and FAMILIES[family].is_gaussian and len(layout.grouping.keys) == 1
+    if is_plain and layout.compression.Q is None:
+        return slots * width * COPIES_TO_CHECK_SHORT
     copies = COPIES_TO_CHECK
     if noise or not FAMILIES[family].is_gaussian:
         copies += COPIES_TO_CHECK_REWEIGHED

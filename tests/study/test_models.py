@@ -105,4 +105,4 @@ def test_a_scenario_of_ones_own_with_levels_and_a_family():
         with pytest.raises(ValueError, match=message):
             study.run(dataclasses.replace(scenario, **change), 2)
     with pytest.raises(ValueError, match="not supported"):
-        study.run(scenario, 2, estimators={"serial": study.Estimator(noise="serial")})
+        study.run(scenario, 2, estimators={"varying": study.Estimator(noise="varying")})
