@@ -80,7 +80,7 @@ class Profiles:
         for table in tables:
             first, kind = distinct_rows(table)
             kinds.append(table.iloc[first])
-            shares.append(np.bincount(kind)[None] / len(kind))
+            shares.append(sparse.coo_array(np.bincount(kind)[None] / len(kind)))
         return cls(state, parts, pd.concat(kinds), sparse.csr_array(sparse.block_diag(shares)))
 
     @property
