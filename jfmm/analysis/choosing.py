@@ -134,8 +134,10 @@ def choose(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> Ch
     if sampled is None:
         return _on_all(fitter, grow, auto, noise)
     state = fitter.fit(sampled.design.fixed_basis.size, sampled.noise_model, sampled.solution)
+    scale = state.design.n_rows / sampled.design.n_rows
+    falls = sampled.falls and {kind: scale * fall for kind, fall in sampled.falls.items()}
     # All the rows can show detail that the sample could not.
-    return Chosen((_grown(fitter, state) if grow else state).with_falls(sampled.falls))
+    return Chosen((_grown(fitter, state) if grow else state).with_falls(falls))
 
 
 def _on_sample(fitter: Fitter, grow: bool, auto: bool, noise: tuple[str, ...]) -> State | None:
@@ -185,7 +187,7 @@ def adapt(fitter: Fitter, chosen: Chosen, grow: bool) -> State:
     white = _averaged(fitter, white, grow) if white.solution.converged else white
     kind = next(iter(state.falls or ()))
     fall = inner_deviance(white.design, white.solution) - inner_deviance(state.design, state.solution)
-    if white.solution.converged and fall <= needed_fall(kind, (), state.family.name):
+    if white.solution.converged and fall <= needed_fall(kind, (), state.family.name, state.design.n_rows):
         return white.with_falls({kind: max(fall, 0.0)})
     return state
 

@@ -20,6 +20,9 @@ NOISE_THRESHOLDS = {"varying": 20.0, "serial": 12.0}  # the fall in deviance tha
 SECOND_THRESHOLDS = NOISE_THRESHOLDS | {"serial": 8.0}
 # Counts hide much of their serial noise, and the curves then take it up. Nothing else passes for it, as heavy tails do.
 COUNT_THRESHOLD = 6.0
+# For each row. With many rows, the least misfit of the covariance would pass for serial noise, which would then take
+# a large part of the curves for itself.
+LEAST_FALL = 0.003
 # The share of its threshold that the score test must promise. For serial noise it sees only the start of the fall.
 SCREEN = {"varying": 0.7, "serial": 0.4}
 NO_SHARE = -12.0  # logit ρ, for noise that is white to five digits
@@ -27,11 +30,10 @@ REACH = 1.5  # in median gaps. The curves themselves take up a longer one.
 NO_REACH = -10.0  # log(ℓ / gap), for noise that is no longer correlated
 
 
-def needed_fall(kind: str, accepted: Sequence[str], family: str) -> float:
+def needed_fall(kind: str, accepted: Sequence[str], family: str, rows: int) -> float:
     """What `kind` must bring, where the kinds were accepted in this order."""
-    if FAMILIES[family].is_count:
-        return COUNT_THRESHOLD
-    return (SECOND_THRESHOLDS if accepted and accepted[0] != kind else NOISE_THRESHOLDS)[kind]
+    thresholds = SECOND_THRESHOLDS if accepted and accepted[0] != kind else NOISE_THRESHOLDS
+    return max(COUNT_THRESHOLD if FAMILIES[family].is_count else thresholds[kind], LEAST_FALL * rows)
 
 
 def choose_noise(
@@ -67,9 +69,12 @@ def choose_noise(
     def at_solution(kernel: Callable[..., Any], solution: Solution, given: Any = None) -> Any:
         return run(kernel, None, (model, given), inner(solution).fitted._replace(y=response))
 
+    def needs(kind: str) -> float:
+        return needed_fall(kind, accepted, options.family, design.n_rows)
+
     def better(kind: str) -> Solution | None:
         noise = tuple(each for each in kinds if each in (*accepted, kind))
-        needed = needed_fall(kind, accepted, options.family)
+        needed = needs(kind)
         first = hint if hint is not None and noise_kinds(hint.parameters) == noise else best
         for start in (first, None):  # a search that fails from one start may succeed from the other
             own = options._replace(noise=noise)
@@ -86,7 +91,7 @@ def choose_noise(
 
     def next_kind(left: list[str]) -> Solution | None:
         promised = at_solution(_promised_falls, best, all_kinds)
-        strengths = {kind: float(promised[kind]) / needed_fall(kind, accepted, options.family) for kind in left}
+        strengths = {kind: float(promised[kind]) / needs(kind) for kind in left}
         for kind in sorted(left, key=strengths.__getitem__, reverse=True):
             # A fit that failed promises nothing, and may have failed for want of the noise model.
             is_dismissed = strengths[kind] < SCREEN[kind] and best.converged

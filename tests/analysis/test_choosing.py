@@ -39,3 +39,16 @@ def test_a_sample_that_lacks_a_group_gives_way_to_the_whole(fitted_rows):
     data["rare"] = data.id.isin(np.flatnonzero(is_left_out)[:10])
     assert fit(data, "y ~ x + rare").converged
     assert fitted_rows == [2400]
+
+
+def test_a_small_misfit_in_many_rows_is_not_taken_for_serial_noise():
+    rng = np.random.default_rng(0)
+    subject, step = np.divmod(np.arange(60_000), 10)
+    t = step / 9
+    values, vectors = np.linalg.eigh(0.3 * np.exp(-((t[:10, None] - t[:10]) ** 2) / 0.08))
+    truth = (rng.normal(size=(6000, 10)) @ (vectors * np.sqrt(values)).T).ravel()
+    data = {"id": subject, "t": t, "y": truth + 0.3 * rng.normal(size=60_000)}
+    found = fit(data, "y ~ 1")
+    curves = found.predict()
+    assert found.noise_model == ()
+    assert np.mean((curves.lower < truth) & (truth < curves.upper)) == pytest.approx(0.95, abs=0.015)

@@ -74,7 +74,7 @@ def remarks(checks: pd.DataFrame) -> list[str]:
 def fall_needed(state: State, kind: str) -> float:
     """The fall in deviance at which this kind of noise is kept, beside those that were."""
     kept = [each for each in state.falls or () if each in state.noise_model]
-    return needed_fall(kind, kept, state.family.name)
+    return needed_fall(kind, kept, state.family.name, state.design.n_rows)
 
 
 def unfitted_noise(state: State) -> list[str]:
