@@ -144,6 +144,6 @@ def fit(
         if of_values(state).passed:  # or else that is the cause, and has its own warning
             for problem in unfitted_noise(state):
                 warn(problem)
-    for problem in problems:
-        warn(problem, ModelWarning)
+        for problem in problems:
+            warn(problem, ModelWarning)
     return result

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfmm.backend import map_slices, using_numpy
+from jfmm.backend import keeping_filters, map_slices, using_numpy
 
 TINY = 1e-300  # the least divisor, so that 0 / 0 is 0
 SLICE = 4096  # rows
@@ -20,7 +20,7 @@ def own_numerics() -> Iterator[None]:
     A far tail is meant to underflow to zero, so the caller's `np.seterr(all="raise")` must not
     apply.
     """
-    with jax.enable_x64(True), np.errstate(all="warn", under="ignore"):
+    with jax.enable_x64(True), np.errstate(all="warn", under="ignore"), keeping_filters():
         yield
 
 

@@ -22,6 +22,7 @@ from jfmm.backend.engine import (
     while_loop,
     xp,
 )
+from jfmm.backend.filters import keeping_filters
 from jfmm.backend.fingerprints import fingerprint
 from jfmm.backend.groups import counted, map_blocks, map_slices, padded_count, pick, segment_sum, sum_blocks, take
 from jfmm.backend.linalg import (

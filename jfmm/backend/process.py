@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+from jfmm.backend.filters import restore_filters
+
 GROUPS = Path("/sys/fs/cgroup")
 MEMBERSHIP = Path("/proc/self/cgroup")
 NEGLIGIBLE_BYTES = 1e7  # asking the system about less would slow a small fit
@@ -29,6 +31,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame = frame.f_back
         level = level + 1
+    restore_filters()
     warnings.warn(printable(message), category, stacklevel=level)
 
 

@@ -3,6 +3,7 @@
 import gc
 import subprocess
 import sys
+import time
 import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,7 @@ import threadpoolctl
 from cases import fit, visits
 from numpy.testing import assert_allclose
 
-from jfmm.backend import on_cpu, one_blas_thread, process, running
+from jfmm.backend import keeping_filters, on_cpu, one_blas_thread, process, running
 
 FORK = """
 import multiprocessing, jax, numpy as np, jfmm
@@ -51,9 +52,18 @@ def test_a_forked_worker_fits_or_names_spawn():
     assert done.stdout.count('"spawn"') == 2
 
 
-def test_threads_leave_the_process_as_it_was():
+def test_threads_leave_the_process_as_it_was(monkeypatch):
+    tables = [visits(seed) for seed in range(4)]
+    set_filter = warnings.simplefilter
+
+    def set_filter_slowly(*arguments, **options):
+        set_filter(*arguments, **options)
+        time.sleep(1e-3)  # pandas is now between swapping the filters and putting them back
+
+    monkeypatch.setattr(warnings, "simplefilter", set_filter_slowly)
+
     def work(seed):
-        data = visits(seed % 4)
+        data = tables[seed % 4]
         return fit(data, "y ~ scale(x) + group").predict(data).se[0]
 
     expected = [work(seed) for seed in range(4)]
@@ -67,6 +77,23 @@ def test_threads_leave_the_process_as_it_was():
     finally:
         sys.setswitchinterval(interval)
     assert (warnings.filters, threadpoolctl.threadpool_info(), gc.isenabled()) == (filters, pools, True)
+
+
+def test_a_filter_that_another_call_has_swapped_in_hides_no_warning():
+    theirs = keeping_filters()
+    with ThreadPoolExecutor(1) as other, keeping_filters():
+        other.submit(theirs.__enter__).result()
+        with warnings.catch_warnings(), pytest.raises(UserWarning, match="seen"):  # the tests make warnings errors
+            warnings.simplefilter("ignore", UserWarning)
+            process.warn("seen")
+        other.submit(theirs.__exit__, None, None, None).result()
+
+
+def test_a_filter_stays_where_no_calls_overlap():
+    with keeping_filters(), keeping_filters(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", UserWarning)
+        process.warn("hidden")
+    assert not caught
 
 
 def threads():
