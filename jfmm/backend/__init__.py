@@ -37,6 +37,7 @@ from jfmm.backend.linalg import (
     lower_triangle,
     outer,
     row_products,
+    smooth_step,
     trace_form,
     transform,
 )

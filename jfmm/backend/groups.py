@@ -16,7 +16,9 @@ from jfmm.backend.values import resize
 
 MANY_BLOCKS = 1024  # up to here, all the blocks' work fits a CPU's cache
 GROUP = 64  # of compiled code. NumPy pays for each call, so its groups have MANY_BLOCKS.
-DENSE_SUM = 500_000  # products that take less time than building a sparse matrix
+DENSE_SUM = (
+    500_000  # products that take less time than building a sparse matrix, or than a compiled loop over the items
+)
 SPANS = 16  # of groups, for the threads. A fixed number keeps the sums the same on any machine.
 SHORTEST_SPAN = 4  # groups, which make a thread worth starting
 
@@ -107,11 +109,11 @@ def counted(values: Array, count: Array | None) -> Array:
 
 def segment_sum(values: Float[Array, "item *shape"], owner: Int[Array, " item"], owners: int) -> Array:
     """The sum of each owner's items."""
-    if not in_numpy():
-        return jax.ops.segment_sum(values, owner, owners)
     flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
     if owners * (flat.size + len(owner)) < DENSE_SUM:
         membership = (np.arange(owners)[:, None] == owner).astype(float)
+    elif not in_numpy():
+        return jax.ops.segment_sum(values, owner, owners)
     else:
         from scipy.sparse import csc_array
 

@@ -36,6 +36,12 @@ def outer(vectors: Float[Array, "*block k"]) -> Float[Array, "*block k k"]:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def smooth_step(x: Array) -> Array:
+    """0 below 0 and 1 above 1, with a slope that is continuous."""
+    x = xp.clip(x, 0.0, 1.0)
+    return x**2 * (3 - 2 * x)
+
+
 def transform(matrix: Float[Array, "*batch m k"], covariance: Float[Array, "*batch k k"]) -> Array:
     """MCM', exactly symmetric."""
     product = matrix @ covariance @ matrix.mT

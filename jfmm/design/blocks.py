@@ -127,6 +127,12 @@ class Model(NamedTuple):
     most_degrees: Float[Array, " P"]  # of freedom, that each column's term can have
     projection: Float[Array, "P L"] | None = None  # of the random basis, on each fixed curve's
 
+    def without_terms(self, blocks: Blocks) -> "Model":
+        """Of these blocks, with one column of zeros for W. At λ = 1 it adds nothing to the deviance."""
+        W = Fixed(None, np.zeros((*blocks.U.shape[:2], 1)))
+        blocks = blocks._replace(W=W, spare_gram=np.zeros((1, 1)))
+        return self._replace(blocks=blocks, roughness=np.eye(len(self.roughness), 1))
+
     @property
     def penalised(self) -> Float[Array, "p P"]:
         """Row k marks the columns that λ_k penalises."""

@@ -10,6 +10,7 @@ from jfmm.estimation.valleys import Valleys
 
 # Decrements are in units of the deviance, where 1 is a standard error. Damping is added to the Hessian's diagonal.
 # It is the same for all the parameters: most are logarithms, and one that the data pin down needs none.
+NEAR = 30.0  # a decrement below which the Hessian is a good guide
 FIRST_CAUTION = 2.0  # of the diagonal itself. The first step has a tenth of it, since the start is only a guess.
 EASING = 10.0  # Marquardt's factor, after a step that gains most of what it promised
 GOOD, POOR = 0.6, 0.25  # shares of the promised gain
@@ -57,6 +58,7 @@ class Newton(NamedTuple):
     valleys: Valleys | None = None
     is_rough: bool = False  # the Hessian may be off severalfold, as a family's is
     starts_near: bool = False  # so the first step needs no caution
+    near: Scalar = NEAR
     small_gain: float = SMALL_GAIN
     ends_with_bfgs: bool = False  # for a Hessian that is far off in its flat directions, even at the minimum
 

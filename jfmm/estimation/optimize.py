@@ -17,7 +17,6 @@ TOLERANCE = 1e-11
 OPTAX_TOLERANCE = 1e-10
 ROUNDING_SHARE = 0.01  # of the value's rounding, which the decrement cannot get below
 CLOSE = 1e-7  # a step that fails from this close has met the rounding in the gradient
-NEAR = 30.0  # a decrement below which the Hessian is a good guide
 HOPE = 20.0  # decrements, that a search might yet gain. A quadratic has half of one.
 ROOT_TOLERANCE = 1e-7  # on the equations' sum of squares
 NEWTON_STEPS, OPTAX_STEPS = 500, 5000
@@ -38,11 +37,11 @@ class Evaluation(NamedTuple):
     rounding: Float[Array, ""]
     memory: Any = None  # what saves work at the next point
 
-    def local(self, last: NewtonState | None = None) -> Local:
-        """With the last Hessian in place of a costly one, if that will do."""
+    def local(self, last: NewtonState | None = None, will_do: Array | bool = False) -> Local:
+        """With the last Hessian in place of a costly one, if that `will_do`."""
         hessian = self.hessian
         if callable(hessian):
-            hessian = hessian() if last is None else cond(last.settled, lambda: last.best.hessian, hessian)
+            hessian = hessian() if last is None else cond(will_do, lambda: last.best.hessian, hessian)
         return Local(self.value, self.gradient, hessian, self.rounding)
 
 
@@ -82,7 +81,9 @@ class _Proposal(NamedTuple):
 
 
 def _newton_step(newton: Newton, found: Evaluation, old: NewtonState, x: Array) -> _Proposal:
-    update, new = newton.update(found.gradient, old, x, local=found.local(old))
+    # A step that has plainly failed is taken back, and only a rough Hessian learns anything from it.
+    is_wasted = (found.value - old.best.value > newton.small_gain + found.rounding) & (not newton.is_rough)
+    update, new = newton.update(found.gradient, old, x, local=found.local(old, old.settled | is_wasted))
     before = leeway(old.decrement, old.damping)
     decrement = leeway(new.decrement, new.damping)
     has_failed = xp.any(new.x != x)
@@ -142,7 +143,7 @@ def minimize(
     def step(carry: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
         (x, _, steps, memory), state = carry
         left = state.decrement if optimizer is None else 0.0
-        near = left < NEAR
+        near = left < newton.near
         found = objective(x, near) if memory is None else objective(x, near, memory, left)
         if memory is not None:
             memory = select(xp.isfinite(found.value), found.memory, memory)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jfmm.backend import Array, Scalar, diagonal, join_diagonal, outer, xp
 from jfmm.design import Model, Response
 from jfmm.estimation.chart import Chart, chart, sigma_start
-from jfmm.estimation.newton import Newton
+from jfmm.estimation.newton import NEAR, Newton
 from jfmm.estimation.optimize import Evaluation, Outcome, Search, minimize
 from jfmm.estimation.revisions import CURRENT, Revision
 from jfmm.estimation.status import Status
@@ -40,6 +40,7 @@ NEAR_LOG_LAM = 0.3  # from where Newton's step does better than that grid
 # Far from the minimum, the average information's share in the curvature. These took the fewest steps.
 FAR_SHARE = 0.5
 FAR_LAM_SHARE = 0.75
+NEAR_PER_ROW = 0.03  # a decrement. At the same relative distance, it grows with the rows.
 # The scale of a half-normal prior on a curve's sd, for counts. Where most subjects have only zeros, the data hardly
 # bound that sd. At an sd of 1 the prior is worth a twenty-fifth of a subject.
 LINK_SPREAD = 5.0
@@ -278,6 +279,8 @@ class Problem:
             search = search._replace(tolerance=PROVISIONAL_TOLERANCE) if self.is_provisional else search
         is_led = self.rough is not None
         newton = Newton(self.valleys, is_rough=link is not None or is_led, starts_near=is_led)
+        if self.revision.scales_nearness:
+            newton = newton._replace(near=xp.maximum(NEAR, NEAR_PER_ROW * self.model.blocks.all_rows))
         if self.averages_counts and self.restricted:
             newton = newton._replace(small_gain=AVERAGED_SMALL_GAIN, ends_with_bfgs=True)
         return minimize(self.objective, start, search, link, newton, bar)

@@ -10,6 +10,7 @@ class Revision(NamedTuple):
     number: int  # as files store it
     keeps_noise_off_zero: bool  # the shrunk covariance has a penalty on −log σ²
     looks_ahead: bool  # the search takes long steps in λ. Another path can end in another of λ's minima.
+    scales_nearness: bool  # with many rows, it trusts the Hessian from further away
     counts_tail: bool  # intervals pay for the variance beyond the basis, and for few units
     restarts: bool  # a refit starts from the fit
     averages_counts: bool  # over the curves' posterior. At the joint mode, θ is biased where subjects have few rows.
@@ -20,13 +21,14 @@ FIRST = Revision(
     number=1,
     keeps_noise_off_zero=False,
     looks_ahead=False,
+    scales_nearness=False,
     counts_tail=False,
     restarts=False,
     averages_counts=False,
     covariance="shrunk",
 )
 SECOND = FIRST._replace(number=2, keeps_noise_off_zero=True, looks_ahead=True, counts_tail=True, restarts=True)
-CURRENT = SECOND._replace(number=3, averages_counts=True, covariance="adaptive")
+CURRENT = SECOND._replace(number=3, scales_nearness=True, averages_counts=True, covariance="adaptive")
 REVISIONS = {revision.number: revision for revision in (FIRST, SECOND, CURRENT)}
 
 

@@ -125,18 +125,27 @@ class Likelihood(NamedTuple):
         Z = M + W.map(lambda B: U.mT @ B).forms(fit.root) * self.restricted
         taken = theta.T @ (fit.random.gram() @ theta + fit.penalty[:, None] * theta)
 
+        size = directions.omega.shape[-1]
+
         def sums(u: Array, other: Array, Z: Array, M: Array, count: Array | None) -> Array:
-            average = kronecker_sum((u @ other.mT + other @ u.mT) / 2, Z, levels.q)
-            return average - kronecker_sum(counted(M, count), M, levels.q)
+            q = Z.shape[1] // size
+            average = kronecker_sum((u @ other.mT + other @ u.mT) / 2, Z, q)
+            return average - kronecker_sum(counted(M, count), M, q)
 
         total = xp.zeros(())
         scores = fit.random.scores(white.regression)
         for stage, (u, informations) in enumerate(zip(scores, [(Z, M), *white.informations])):
-            moves = lower_triangle(levels.place(directions.omega, stage)).reshape(len(directions.noise), -1)
+            curves = levels.selection(stage).any(axis=1).nonzero()[0]  # the columns of z that the stage has
+            if not curves.size:
+                continue
+            rows = (curves[:, None] * size + np.arange(size)).ravel()
             other = u - slopes.adjoints[stage] if slopes.adjoints else u
-            count = None if stage else self.data.blocks.copies
-            products = sum_blocks(sums, u, other, *informations, count)
-            own = moves @ trace_form(products, directions.omega.shape[-1]) @ moves.T
+            if curves.size < levels.q:
+                u, other = (each[:, rows] for each in (u, other))
+                informations = tuple(each[:, rows][:, :, rows] for each in informations)
+            products = sum_blocks(sums, u, other, *informations, None if stage else self.data.blocks.copies)
+            moves = lower_triangle(levels.place(directions.omega, stage)[:, curves]).reshape(len(directions.noise), -1)
+            own = moves @ trace_form(products, size) @ moves.T
             is_own = xp.any(moves != 0, axis=1)
             total = total + own - taken * outer(is_own)
         if self.rest is None:
@@ -170,8 +179,7 @@ def likelihood(
     if model.blocks.rest is None or response.rest is None:
         return Likelihood(value, white, data, restricted)
 
-    # The one column of W is zero, so its penalty cancels in log|H| − log|Δβ|₊.
-    alone = model._replace(blocks=model.blocks.rest, roughness=np.eye(len(model.roughness), 1))
+    alone = model.without_terms(model.blocks.rest)
     innermost = variances._replace(omega=model.blocks.levels.place(variances.omega, 0), lam=xp.ones_like(variances.lam))
     rest = likelihood(alone, response.rest, innermost, restricted)
     data = data._replace(

@@ -42,8 +42,9 @@ class Reweighted(NamedTuple):
         levels = self.blocks.levels
         noise = random.noise
         moves, *outer_moves = moved_effects(random, fit, directions)
-        for moved, unit in zip(outer_moves, levels.units):
-            moves = moves + levels.loaded(pick(moved, unit))
+        if outer_moves:
+            first, *others = map(pick, outer_moves, levels.units)
+            moves = moves + levels.loaded(sum(others, first))
         blocks = self.blocks.U @ moves + random.whitened.root.mT @ fit.residual * directions.noise
         if self.rows is None:
             moment = (self.response.spare_moment - self.blocks.spare_gram @ fit.theta) / noise

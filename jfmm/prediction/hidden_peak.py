@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, diagonal, inverse_cholesky, special, square_root, xp
+from jfmm.backend import Array, diagonal, inverse_cholesky, smooth_step, special, square_root, xp
 from jfmm.design import Model
 from jfmm.model import Marginal, Sensitivity, Variances
 
@@ -28,8 +28,7 @@ class HiddenPeak(NamedTuple):
 
 def strength(weight: Float[Array, " curve"]) -> Float[Array, " curve"]:
     """It rises smoothly with the modulated candidate's weight, from nothing below a quarter to 1 above three."""
-    rise = xp.clip(2 * weight - 0.5, 0.0, 1.0)
-    return rise**2 * (3 - 2 * rise) + LEAST_STRENGTH
+    return smooth_step(2 * weight - 0.5) + LEAST_STRENGTH
 
 
 def hidden_peak(

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, diagonal, join_diagonal, lower_triangle, outer, scan, special, square_root, xp
+from jfmm.backend import Array, diagonal, join_diagonal, lower_triangle, outer, scan, square_root, xp
 from jfmm.estimation.adaptive.candidates import CANDIDATES, Candidate, CandidateProblem, Choice, fit_candidate
+from jfmm.estimation.adaptive.weighing import weighed
 from jfmm.estimation.chart import Focus
 from jfmm.estimation.optimize import Search
 from jfmm.estimation.problem import Problem
@@ -20,7 +21,6 @@ from jfmm.model import (
     Averaged,
     Components,
     LowRank,
-    Reweighted,
     Sensitivity,
     Variances,
     family_of,
@@ -28,12 +28,8 @@ from jfmm.model import (
     noise_sizes,
 )
 
-# A candidate's weight is exp(−score/2), where the score is its deviance, plus these. All were chosen by simulation.
-PER_DEGREE = 3.0
-LOW_RANK_HANDICAP = 60.0  # over the level's units: few curves always look as if they had few components
-MODULATED_HANDICAP = 12.0
 MOST_STEPS = 100  # a candidate that suits the data takes about ten
-LOST = 500.0  # an objective this far above the best deviance leaves no weight, whatever its penalty and its degrees
+CURVES_PER_COLUMN = 100  # of W. With more, the candidates hold θ, which changes their moves by under a hundredth.
 JITTER = 1e-6  # on a correlation's diagonal, so that V can be inverted
 
 
@@ -41,15 +37,28 @@ class _First(NamedTuple):
     """The shrunk fit's `Estimate`, without its whitened blocks, which take as much memory as the design."""
 
     variances: Variances
-    data: Reweighted
+    working: Problem  # what the candidates fit
+    link: Array | None
     sensitivity: Sensitivity
     status: Array
     steps: Array
     spread: Spread | None
 
     @classmethod
-    def of(cls, found: Estimate) -> "_First":
-        return cls(found.variances, found.point.data, *found[2:])
+    def of(cls, problem: Problem, found: Estimate) -> "_First":
+        return cls(found.variances, _working(problem, found), found.point.data.link, *found[2:])
+
+
+def _working(problem: Problem, found: Estimate) -> Problem:
+    """The white problem at the first fit's λ. With many curves it has no W, which is half of the cost."""
+    white = found.point.white
+    blocks, response = found.point.data.working
+    lam = found.variances.lam
+    if not blocks.levels.units and blocks.copies is None and len(blocks.U) > CURVES_PER_COLUMN * len(white.theta):
+        model = problem.model.without_terms(blocks)
+        return Problem(model, white.given_theta(response), SHRUNK, xp.ones_like(lam))
+    stand_in = None if problem.rough is None else problem.guide(found.point).data.working
+    return Problem(problem.model._replace(blocks=blocks), response, SHRUNK, lam, stand_in=stand_in)
 
 
 class _Averages(NamedTuple):
@@ -71,7 +80,7 @@ class _Found(NamedTuple):
 def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Float[Array, " curve"]) -> Estimate:
     """Fit the shrunk covariance, and then replace each curve's in turn. `units` has each one's number of units."""
     problem = dataclasses.replace(problem, structure=SHRUNK)
-    first = _First.of(by_reml(problem, eta, search))
+    first = _First.of(problem, by_reml(problem, eta, search))
     assert first.sensitivity.sigma is not None
     curves = len(units)
     is_family = family_of(problem.rows) is not None
@@ -80,54 +89,44 @@ def by_averaging(problem: Problem, eta: Array | None, search: Search, units: Flo
     noise = noise_of(problem.rows)
     is_serial = noise is not None and noise.serial
     is_allowed = np.array([name != "low rank" or not is_serial for name in CANDIDATES])
+    is_allowed = is_allowed & (first.status <= Status.ZERO_VARIANCE)
+    # Until a curve has changed, the first fit is the shrunk candidate's minimum. But a count's weights pulled on it.
+    is_at_minimum = (np.arange(curves) == 0) & (not first.variances.is_count)
     own_search = search._replace(optimizer=None, max_steps=MOST_STEPS)
-    stand_in = None if problem.rough is None else problem.rough.likelihood(first.variances).data.working
 
-    def of_curve(held: _Averages, curve: tuple[Array, Array, Array]) -> tuple[_Averages, _Found]:
-        picked, sigma, count = curve
+    def of_curve(held: _Averages, curve: tuple[Array, ...]) -> tuple[_Averages, _Found]:
+        picked, sigma, count, is_fitted = curve
         low_rank = LowRank.near(SHRUNK.spectrum(sigma, basis), xp.tensordot(picked, held.omega, 1))
 
-        def of_candidate(best: Array, candidate: tuple[Array, Array]) -> tuple[Array, Candidate]:
-            which, is_wanted = candidate
+        def fit(which: Array, bar: Array) -> Candidate:
             own = CandidateProblem(
-                model=problem.model._replace(blocks=first.data.blocks),
-                response=first.data.response,
-                stand_in=stand_in,
+                model=first.working.model,
+                response=first.working.response,
+                stand_in=first.working.stand_in,
+                lam=first.working.lam,
                 structure=Choice(which, sigma, low_rank),
-                lam=first.variances.lam,
                 focus=Focus(picked, held.omega),
                 noise=None if is_family else held.noise,
                 prior=problem.spread_prior,
             )
-            fit = fit_candidate(own, own_search, xp.where(is_wanted, best + LOST, -np.inf))
-            return xp.where(fit.converged, xp.minimum(best, fit.deviance), best), fit
+            return fit_candidate(own, own_search, bar, is_fitted & (which == CANDIDATES.index("shrunk")))
 
-        no_best: Array = xp.array(np.inf)
-        _, fits = scan(of_candidate, no_best, (np.arange(len(CANDIDATES)), is_allowed))
-        weights = _weights(fits, count, is_allowed & (first.status <= Status.ZERO_VARIANCE))
+        fits, weights = weighed(fit, is_allowed, count)
         omega = xp.where(picked[:, None, None] > 0, xp.tensordot(weights, fits.omega, 1), held.omega)
         found = _Found(weights, _pooled(fits, weights), fits.tail, fits.modulation[-1])
         return _Averages(weights @ fits.noise, omega), found
 
     start = _Averages(first.variances.noise, first.variances.omega)
-    by_curve = (np.eye(curves), first.sensitivity.sigma[1:].reshape(curves, -1), units)
+    by_curve = (np.eye(curves), first.sensitivity.sigma[1:].reshape(curves, -1), units, is_at_minimum)
     averages, found = scan(of_curve, start, by_curve)
 
     variances = first.variances._replace(noise=averages.noise, omega=averages.omega)
-    point = problem.likelihood(variances, first.data.link)
+    point = problem.likelihood(variances, first.link)
     sensitivity = _sensitivity(first, found, TAIL_SHARE * sum(noise_sizes(variances)))
     if first.spread is not None:
         sensitivity = sensitivity._replace(theta_slopes=first.spread.theta_slopes(point, sensitivity.directions))
     status = xp.where(xp.isfinite(point.value), first.status, xp.maximum(first.status, Status.STALLED))
     return Estimate(variances, point, sensitivity, status, first.steps)
-
-
-def _weights(fits: Candidate, units: Array, is_allowed: Array) -> Float[Array, " candidate"]:
-    """A candidate that fails, or is not allowed, gets none. The shrunk one is then the first fit, and always counts."""
-    handicaps = xp.stack([0.0, LOW_RANK_HANDICAP / units, MODULATED_HANDICAP])
-    score = fits.deviance + PER_DEGREE * fits.degrees + handicaps
-    counts = (fits.converged & is_allowed) | (np.arange(len(CANDIDATES)) == 0)
-    return special.softmax(xp.where(counts, -score / 2, -np.inf))
 
 
 def _pooled(fits: Candidate, weights: Float[Array, " candidate"]) -> Float[Array, "entry entry"]:

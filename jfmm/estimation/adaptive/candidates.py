@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jfmm.backend import Array, resize, select, xp
+from jfmm.backend import Array, cond, outer, pick, resize, select, xp
 from jfmm.design import Spline
-from jfmm.estimation.chart import NOISE_FLOOR, Chart, Focus, chart
+from jfmm.estimation.chart import FIRST_LOG_NOISE, NOISE_FLOOR, Chart, Focus, chart
 from jfmm.estimation.implicit import implicit
-from jfmm.estimation.optimize import Search
+from jfmm.estimation.optimize import Outcome, Search
 from jfmm.estimation.problem import Problem
 from jfmm.estimation.reml import covariance_of
 from jfmm.estimation.status import Status
@@ -45,12 +45,20 @@ class Choice(NamedTuple):
         scales = SHRUNK.scales(basis).padded(self._count(basis) - len(self.shrunk))
         return scales._replace(prior=xp.where(self.which == _LOW_RANK, NO_VALLEY, scales.prior))
 
+    def is_used(self, basis: Spline) -> Array:
+        counts = np.array([len(self.shrunk), self.low_rank.anchor.size, len(self.shrunk) + mode_count(basis)])
+        return np.arange(self._count(basis)) < pick(counts, xp.asarray(self.which))
+
+    def widened(self) -> "Choice":
+        """The same Ω, with slopes in a modulation if it is the shrunk one. The anchor only guides a search."""
+        unanchored = self.low_rank._replace(anchor=xp.zeros_like(self.low_rank.anchor))
+        return Choice(xp.where(self.which == _SHRUNK, _MODULATED, self.which), self.shrunk, unanchored)
+
     def expand(self, sigma: Array, basis: Spline) -> Expansion:
         is_low_rank = self.which == _LOW_RANK
         low_count = self.low_rank.anchor.size
         most = len(self.shrunk) + mode_count(basis)
-        used = xp.where(self.which == _SHRUNK, len(self.shrunk), xp.where(is_low_rank, low_count, most))
-        is_used = np.arange(len(sigma)) < used
+        is_used = self.is_used(basis)
         low = self.low_rank.expand(sigma[:low_count], basis)
         spectral = Modulated().expand(xp.where(is_used & ~is_low_rank, sigma, 0.0)[:most], basis)
 
@@ -91,7 +99,9 @@ class CandidateProblem(Problem):
 
     @functools.cached_property
     def start(self) -> Array:
-        log_noise = xp.zeros(()) if self.noise is None else xp.log(xp.maximum(self.noise - NOISE_FLOOR, NOISE_FLOOR))
+        log_noise = xp.array(FIRST_LOG_NOISE)
+        if self.noise is not None:
+            log_noise = xp.log(xp.maximum(self.noise - NOISE_FLOOR, NOISE_FLOOR))
         return xp.concatenate([log_noise[None], self.structure.start(self.model.basis)])
 
     @functools.cached_property
@@ -118,37 +128,72 @@ class Candidate(NamedTuple):
     covariance: Float[Array, "entry entry"]
     tail: Float[Array, ""]  # where a = 0
     modulation: Float[Array, " mode"]  # c
+    # For the shrunk one, what a modulation would add to the degrees, and the most that it may take from the deviance.
+    further_degrees: Float[Array, ""]
+    further_fall: Float[Array, ""]
+
+    @classmethod
+    def lost(cls, basis: Spline, steps: Array) -> "Candidate":
+        entries = 1 + basis.size * (basis.size + 1) // 2
+        zero = xp.zeros(())
+        return cls(
+            converged=xp.array(False),
+            steps=steps,
+            deviance=zero,
+            degrees=zero,
+            noise=zero,
+            omega=xp.zeros((basis.size, basis.size)),
+            covariance=xp.zeros((entries, entries)),
+            tail=zero,
+            modulation=xp.zeros(mode_count(basis)),
+            further_degrees=zero,
+            further_fall=zero,
+        )
 
 
-def fit_candidate(problem: CandidateProblem, search: Search, bar: Array) -> Candidate:
-    """One whose objective cannot come below `bar` is given up, and has not converged."""
-    outcome = implicit(
-        lambda x: problem.objective(x, True).gradient,
-        problem.start,
-        lambda start: problem.minimize(start, search, bar),
-        search.differentiable,
-        marks_failure=False,
-    )
+def fit_candidate(problem: CandidateProblem, search: Search, bar: Array, is_at_minimum: Array) -> Candidate:
+    """One whose objective cannot come below `bar` is given up. The shrunk one stays at its start if it fails."""
+
+    def minimize(start: Array) -> Outcome:
+        status = xp.where(is_at_minimum, int(Status.CONVERGED), int(Status.STALLED))
+        unsearched = Outcome(start, status, xp.array(0))
+        return cond(is_at_minimum | (bar == -np.inf), lambda: unsearched, lambda: problem.minimize(start, search, bar))
+
+    def gradient(x: Array) -> Array:
+        return problem.objective(x, True).gradient
+
+    outcome = implicit(gradient, problem.start, minimize, search.differentiable, marks_failure=False)
     converged = outcome.status == Status.CONVERGED
     x = xp.where(converged, outcome.x, problem.start)
+    return cond(
+        converged | (problem.structure.which == _SHRUNK),
+        lambda: _described(problem, x, converged, outcome.steps),
+        lambda: Candidate.lost(problem.model.basis, outcome.steps),
+    )
 
-    # The anchor only guides the search, so V is taken without it.
+
+def _described(problem: CandidateProblem, x: Array, converged: Array, steps: Array) -> Candidate:
+    """A quadratic's decrement is twice its fall, and at least the fall of its part without the penalty."""
     choice = problem.structure
-    unanchored = choice._replace(low_rank=choice.low_rank._replace(anchor=xp.zeros_like(choice.low_rank.anchor)))
-    at = dataclasses.replace(problem, structure=unanchored).chart(x)
+    basis = problem.model.basis
+    at = dataclasses.replace(problem, structure=choice.widened()).chart(x)
     point = problem.likelihood(problem.variances(x, at))
     directions = at.directions()
     slopes = point.slopes()
     information = point.information(directions, slopes)
     _, of_penalty = at.bends(slopes.components)
-    V, _ = covariance_of(information + of_penalty)
+
+    is_own = xp.concatenate([np.array([True]), choice.is_used(basis)])
+    V, _ = covariance_of((information + of_penalty) * outer(is_own))
+    wide_V, _ = covariance_of(information + of_penalty)
+    further_slopes = at.pull_back(slopes.components) * ~is_own
 
     (curve,) = at.curves
     own = Components(directions.noise, xp.tensordot(directions.omega, problem.focus.picked, (1, 0))[:, None]).packed()
-    modes = x[1 + len(choice.shrunk) :][: mode_count(problem.model.basis)]
+    modes = x[1 + len(choice.shrunk) :][: mode_count(basis)]
     return Candidate(
         converged=converged,
-        steps=outcome.steps,
+        steps=steps,
         deviance=point.value + (0.0 if problem.noise is None else at.noise_penalty.value),
         degrees=xp.sum(V * information) / 2,
         noise=at.noise,
@@ -156,4 +201,6 @@ def fit_candidate(problem: CandidateProblem, search: Search, bar: Array) -> Cand
         covariance=own.T @ V @ own,
         tail=xp.asarray(curve.tail()),
         modulation=xp.where(choice.which == _MODULATED, modes, 0.0),
+        further_degrees=xp.sum((wide_V - V) * information) / 2,
+        further_fall=further_slopes @ wide_V @ further_slopes / 2,
     )

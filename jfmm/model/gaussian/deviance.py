@@ -135,6 +135,16 @@ class Deviance(NamedTuple):
         residual = self.regression.residual[..., 0]
         return sum_blocks(sums, root, U, residual, self.leverage, self.model.blocks.copies, self.scatter)
 
+    def given_theta(self, response: Response) -> Response:
+        """For one level and no terms, y − Wθ~ with the scatter WH⁻¹W'. Here its deviance has the same gradient."""
+        W = self.model.blocks.W
+        return Response(
+            blocks=response.blocks - W.times(self.regression.theta),
+            spare_moment=np.zeros((1, 1)),
+            spare_squares=self.regression.spare_squares + self.spare_leverage,
+            scatter=W.forms(self.marginal.root),
+        )
+
     def smoothing_gradient(self) -> Float[Array, " p"]:
         """In log λ."""
         fit = self.marginal

@@ -41,8 +41,7 @@ class Marginal(NamedTuple):
         whitened = root @ v.blocks
         total = block_sum(whitened, whitened) + spare / random.noise
         if random.outer is not None:
-            moment = U.mT @ whitened
-            total -= block_sum(moment, random.outer.solve(moment).total)
+            total -= random.outer.explained(U.mT @ whitened)
         half = self.root @ (W.moment(whitened) + v.spare_moment / random.noise) * restricted
         return total - half.T @ half, self.root.T @ half
 

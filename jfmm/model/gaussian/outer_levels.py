@@ -63,14 +63,11 @@ class Outer(NamedTuple):
         """The crossed block's units, cut into its stages."""
         return [values[start : start + size] for start, size in _crossed_ranges(self.levels)]
 
-    def solve(self, moment: Float[Array, "block r m"]) -> Effects:
-        """From each block's U'Σ⁻¹y with only the innermost curves in Σ: up the chain, and down again."""
+    def _upward(self, moment: Float[Array, "block r m"]) -> tuple[list[Array], Float[Array, "crossed m"]]:
+        """From each block's U'Σ⁻¹y with only the innermost curves in Σ, each unit's with all the stages below it."""
         levels = self.levels
-        _, r, m = moment.shape
         moment = levels.loaded(moment)
-        crossed_units = _crossed_units(levels)
-        crossed = _flat(_sum_by(moment, crossed_units, len(self.K) // r))
-
+        crossed = _flat(_sum_by(moment, _crossed_units(levels), len(self.K) // moment.shape[1]))
         moments = []
         for (Z, K, M), parent in zip(self.chain, levels.parents):
             moment = segment_sum(moment, parent, len(Z))
@@ -78,19 +75,31 @@ class Outer(NamedTuple):
             own = K @ moment
             moment = moment - Z @ own
             crossed = crossed - _flat(M).T @ _flat(own)
+        return moments, crossed
 
+    def explained(self, moment: Float[Array, "block r m"]) -> Float[Array, "m m"]:
+        """What these levels take from y'Σ⁻¹y."""
+        moments, crossed = self._upward(moment)
+        of_chain = [block_sum(each, stage.K @ each) for each, stage in zip(moments, self.chain)]
+        return sum(of_chain, crossed.T @ (self.K @ crossed))
+
+    def solve(self, moment: Float[Array, "block r m"]) -> Effects:
+        """Up the chain, and down again."""
+        levels = self.levels
+        _, r, m = moment.shape
+        moments, crossed = self._upward(moment)
         alpha = self.K @ crossed
         scores = self._by_crossed((crossed - self.Z @ alpha).reshape(-1, r, m))
         alphas = self._by_crossed(alpha.reshape(-1, r, m))
 
-        above: Array = xp.zeros_like(moment)
+        above: Array = xp.zeros_like(moments[-1])
         for (Z, K, M), parent, moment in reversed(list(zip(self.chain, levels.parents, moments))):
             moment = moment - (_flat(M) @ alpha).reshape(moment.shape) - Z @ above
             own = K @ moment
             scores.insert(0, moment - Z @ own)
             alphas.insert(0, own)
             above = pick(above + own, parent)
-        total = above + sum(pick(alpha.reshape(-1, r, m), unit) for unit in crossed_units)
+        total = above + sum(pick(alpha.reshape(-1, r, m), unit) for unit in _crossed_units(levels))
         return Effects(tuple(scores), tuple(alphas), levels.loaded(total))
 
     def posterior(self) -> tuple[Float[Array, "block r r"], list[Float[Array, "unit r r"]]]:
