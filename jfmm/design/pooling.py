@@ -18,7 +18,7 @@ from jfmm.design.blocks import Blocks, Compression, Observed, Response
 from jfmm.design.fixed import Fixed
 from jfmm.design.tiles import Tiles
 
-WORTHWHILE = 0.6  # the share of its curves that pooling must come below, in a pattern and in all
+WORTHWHILE = 0.75  # the share of its curves that pooling must come below, in a pattern and in all
 WORTH_SPLITTING = 3e7  # products with the zeros in the roots' W, which repay a second pass through the formulas
 LONGEST_CHUNK = 1024
 NO_CONTRAST = 1e-11  # a spread of the scaled covariates that is only rounding
