@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jfmm.arrays.memory import HELD_VALUES
 from jfmm.arrays.solution import Solution
 from jfmm.backend import Array, inner, one_blas_thread, to_host, using_numpy
 from jfmm.design import Design, Part, Targets
 from jfmm.model import Elimination
 from jfmm.prediction import bayes, gather, prepare
-
-HELD_VALUES = 4_000_000  # of one array, in a chunk of draws
 
 
 @using_numpy()

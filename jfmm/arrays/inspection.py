@@ -70,10 +70,11 @@ def _row_fit(_: None, model: Model, fitted: Fitted) -> RowFit:
 
 def inner_deviance(design: Design, solution: Solution) -> float:
     """It compares fits of one response with one fixed basis. A family's link is at hand, and needs no new search."""
-    return float(_inspect(_deviance, design, solution))
+    return float(_inspect(deviance_at, design, solution))
 
 
-def _deviance(_: None, model: Model, fitted: Fitted) -> Array:
+def deviance_at(_: None, model: Model, fitted: Fitted) -> Array:
+    """NaN if the search broke down."""
     return likelihood(model, fitted.y.response, fitted.variances, start=fitted.link).value
 
 

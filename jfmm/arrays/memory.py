@@ -10,6 +10,7 @@ from jfmm.backend import require_memory
 from jfmm.design import Layout
 from jfmm.model import FAMILIES
 
+HELD_VALUES = 4_000_000  # in one array, where the work can go in chunks
 # Work on the rows also keeps some small matrices for each curve.
 PER_CURVE = 700
 # Copies of each row's W and U, and floats besides, while a noise model or a family weighs the rows anew.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jfmm.arrays.inspection import deviance_at
 from jfmm.arrays.options import SolveOptions, first_rows, possible_noise
 from jfmm.arrays.response import checked_response
 from jfmm.arrays.solution import Solution
@@ -66,8 +67,8 @@ def choose_noise(
     falls: dict[str, float] = {}
     accepted: list[str] = []
 
-    def at_solution(kernel: Callable[..., Any], solution: Solution, given: Any = None) -> Any:
-        return run(kernel, None, (model, given), inner(solution).fitted._replace(y=response))
+    def at_solution(kernel: Callable[..., Any], solution: Solution, shared: Any) -> Any:
+        return run(kernel, None, shared, inner(solution).fitted._replace(y=response))
 
     def needs(kind: str) -> float:
         return needed_fall(kind, accepted, options.family, design.n_rows)
@@ -79,7 +80,8 @@ def choose_noise(
         for start in (first, None):  # a search that fails from one start may succeed from the other
             own = options._replace(noise=noise)
             found = solve_on_host(design, y, own, lam, start=start, same_response=start is best, **per_row)
-            fall = float(at_solution(_fall, found, at_solution(_deviance, best)))
+            before = at_solution(deviance_at, best, model)
+            fall = float(at_solution(_fall, found, (model, before)))
             if found.converged:
                 falls[kind] = fall
                 return found if fall > needed else None
@@ -90,7 +92,7 @@ def choose_noise(
         return None
 
     def next_kind(left: list[str]) -> Solution | None:
-        promised = at_solution(_promised_falls, best, all_kinds)
+        promised = at_solution(_promised_falls, best, (model, all_kinds))
         strengths = {kind: float(promised[kind]) / needs(kind) for kind in left}
         for kind in sorted(left, key=strengths.__getitem__, reverse=True):
             # A fit that failed promises nothing, and may have failed for want of the noise model.
@@ -111,19 +113,14 @@ def choose_noise(
     return best, falls
 
 
-def _deviance(_: None, shared: tuple[Model, Any], fitted: Fitted) -> Array:
-    """NaN if the search broke down."""
-    return likelihood(shared[0], fitted.y.response, fitted.variances, start=fitted.link).value
-
-
 def _fall(_: None, shared: tuple[Model, Array], fitted: Fitted) -> Array:
     """From the deviance in `shared`. Where a family has no dispersion of its own, only the correlation earns any."""
-    before = shared[1]
+    model, before = shared
     rows = fitted.variances.rows
     if isinstance(rows, NoisyFamily) and not rows.family.first:
         uncorrelated = fitted.variances._replace(rows=rows.with_phi(np.r_[rows.phi[:-1], NO_REACH]))
-        before = xp.minimum(before, _deviance(None, shared, fitted._replace(variances=uncorrelated)))
-    return before - _deviance(None, shared, fitted)
+        before = xp.minimum(before, deviance_at(None, model, fitted._replace(variances=uncorrelated)))
+    return before - deviance_at(None, model, fitted)
 
 
 def _promised_falls(_: None, shared: tuple[Model, Noise], fitted: Fitted) -> dict[str, Array]:

@@ -12,6 +12,7 @@ import scipy.linalg
 from jaxtyping import Float, Int
 from scipy import special
 
+from jfmm.arrays.memory import HELD_VALUES
 from jfmm.arrays.probe import Probe
 from jfmm.arrays.solution import Solution
 from jfmm.backend import inner, one_blas_thread, to_host, transform, using_numpy
@@ -24,7 +25,6 @@ from jfmm.prediction import Context, information_falls, jackknife
 SETS = {2: 16.0, 4: 8.0, 8: 4.0, 16: 2.0, np.inf: 1.0}
 NO_INFORMATION = 1e-9  # of the largest, for a shape that the data do not determine
 LEAST_P = 1e-300
-HELD_VALUES = 4_000_000  # of one array
 
 
 class WaldResult(NamedTuple):

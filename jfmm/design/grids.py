@@ -16,10 +16,10 @@ from jfmm.design.columns import Columns
 from jfmm.design.compress import compress
 from jfmm.design.levels import Levels
 from jfmm.design.pooling import Filling, Pool, pooled
-from jfmm.design.tiles import Tiles
 
 MOST_HOLES = 0.2  # of the grid. With more, the stand-in's Hessian is a poor guide.
-STAND_IN_SHARE = 0.25  # of the blocks that it stands in for, above which it would not repay a search of its own
+FEW_CURVES = 100  # are enough to show that times are irregular
+STAND_IN_SHARE = 0.25  # of the work that it stands in for, above which it would not repay a search of its own
 
 
 def pool_with_slopes(columns: Columns, blocks: Blocks, curve: np.ndarray, rows: Sequence[np.ndarray]) -> Pool | None:
@@ -38,25 +38,28 @@ def stand_in(
     time, *others = rows
     tiles = blocks.rows.tiles
     count = curve.max() + 1
+    if len(np.unique(time[curve < FEW_CURVES])) * (1 - MOST_HOLES) * count > len(time):  # spares a long sort
+        return None
     times, step = np.unique(time, return_inverse=True)
-    most_blocks = STAND_IN_SHARE * (exact.blocks if exact else blocks).total
-    if not (1 - MOST_HOLES) * count * len(times) <= len(time) < count * len(times) or len(times) > most_blocks:
+    if not (1 - MOST_HOLES) * count * len(times) <= len(time) < count * len(times):
         return None
     slot = np.full((count, len(times)), -1)
     slot[curve, step] = tiles.place
-    own = [each[_first_rows(tiles, count)] for each in others]
+    own = [each[tiles.first_rows(count)] for each in others]
     has_ties = np.count_nonzero(slot >= 0) < len(time)
     if has_ties or np.ptp(own[2]) or not all(np.array_equal(a[curve], b) for a, b in zip(own, others)):
         return None
     filled = np.repeat(np.arange(count), len(times))
     pool = _pool(columns, blocks.levels, filled, [np.tile(times, count), *(each[filled] for each in own)], len(times))
-    if pool is None or pool.blocks.total > most_blocks:
+    if pool is None or _work(pool.blocks) > STAND_IN_SHARE * _work(exact.blocks if exact else blocks):
         return None
     return pool._replace(filling=_filling(slot, times, len(tiles.first)))
 
 
-def _first_rows(tiles: Tiles, count: int) -> Int[np.ndarray, " curve"]:
-    return np.asarray(tiles.source[tiles.first[:count], 0])
+def _work(blocks: Blocks) -> int:
+    """The columns that a noise model weighs at each time."""
+    count, _, r = blocks.U.shape
+    return count * (r + blocks.W.B.shape[2]) + (0 if blocks.rest is None else _work(blocks.rest))
 
 
 def _filling(slot: Int[np.ndarray, "curve time"], times: np.ndarray, blocks: int) -> Filling:
@@ -94,7 +97,7 @@ def _pool(columns: Columns, levels: Levels, curve: np.ndarray, rows: Sequence[np
     assert plain.rows is not None
     if plain.rows.tiles.source.shape[1] != slots:
         return None
-    first = _first_rows(plain.rows.tiles, curve.max() + 1)
+    first = plain.rows.tiles.first_rows(curve.max() + 1)
     intercept = int(np.ptp(z, axis=0).argmin())
     multiples = z[first][:, slopes] / scale[slopes] * scale[intercept] / z[0, intercept] if slopes else None
     pool = pooled(plain, columns.scaled(x[first]), True, multiples)

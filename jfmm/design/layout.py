@@ -70,8 +70,10 @@ class Layout:
     def pools_for(self, has_noise_model: bool) -> tuple[Pool | None, Pool | None]:
         """The exact pool of a Gaussian response, and any stand-in that is worth its own search."""
         pool = self.pools[has_noise_model]
-        blocks = (pool or self.model).blocks
-        is_small = self.stand_in is not None and self.stand_in.blocks.total <= STAND_IN_SHARE * blocks.total
+        if has_noise_model or self.stand_in is None:
+            return pool, self.stand_in
+        # With white noise no step passes over the rows, and every block costs about the same.
+        is_small = self.stand_in.blocks.total <= STAND_IN_SHARE * (pool or self.model).blocks.total
         return pool, self.stand_in if is_small else None
 
     def model_with(self, rows: bool) -> Model:
@@ -259,8 +261,7 @@ def lay_out(
         most_degrees=_most_degrees(grouping, is_between, between_terms)[term],
         projection=_projection(columns, inner_basis),
     )
-    first_rows = tiles.source[tiles.first[: len(counts)], 0]
-    own_x = columns.scaled(x[first_rows])
+    own_x = columns.scaled(x[tiles.first_rows(len(counts))])
     with_slopes = pool_with_slopes(columns, blocks, curve, rows)
     white, noisy = (with_slopes or pooled(blocks, own_x, with_rows) for with_rows in (False, True))
     return Layout(

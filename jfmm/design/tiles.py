@@ -38,6 +38,13 @@ class Tiles(NamedTuple):
         """False in the padding."""
         return self.root_weights[..., None] > 0
 
+    def first_rows(self, count: int) -> Int[np.ndarray, " curve"]:
+        """Of the first `count` curves, since the rest may be padding."""
+        return np.asarray(self.source[self.first[:count], 0])
+
+    def row_curves(self) -> Int[np.ndarray, " rows"]:
+        return np.asarray(self.curve[self.place // self.source.shape[1]])
+
     def gaps(self) -> tuple[Float[Array, "tile slot 1"], Bool[Array, "tile slot 1"]]:
         """The time to the next row of the same curve, and whether there is one."""
         curve = xp.where(self.real, self.curve[:, None, None], -1)

@@ -135,14 +135,15 @@ class Likelihood(NamedTuple):
         total = xp.zeros(())
         scores = fit.random.scores(white.regression)
         for stage, (u, informations) in enumerate(zip(scores, [(Z, M), *white.informations])):
-            curves = levels.selection(stage).any(axis=1).nonzero()[0]  # the columns of z that the stage has
+            curves = np.flatnonzero(levels.selection(stage).any(axis=1))  # the columns of z that the stage has
             if not curves.size:
                 continue
             rows = (curves[:, None] * size + np.arange(size)).ravel()
             other = u - slopes.adjoints[stage] if slopes.adjoints else u
             if curves.size < levels.q:
-                u, other = (each[:, rows] for each in (u, other))
-                informations = tuple(each[:, rows][:, :, rows] for each in informations)
+                u = u[:, rows]
+                other = other[:, rows]
+                informations = (informations[0][:, rows][..., rows], informations[1][:, rows][..., rows])
             products = sum_blocks(sums, u, other, *informations, None if stage else self.data.blocks.copies)
             moves = lower_triangle(levels.place(directions.omega, stage)[:, curves]).reshape(len(directions.noise), -1)
             own = moves @ trace_form(products, size) @ moves.T

@@ -1,26 +1,28 @@
-"""On large data, the choices are made on a sample of the subjects."""
+"""On large data, the choices are made on a sample of the subjects, or of their curves."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import fit, visits
 from numpy.testing import assert_allclose
 
-from jfmm.analysis import choosing
+from jfmm.analysis.choosing import fitter, sampling
 
 
 @pytest.fixture
 def fitted_rows(monkeypatch):
     """Makes 400 subjects large, and lists the rows of each fit that chooses the noise."""
-    monkeypatch.setattr(choosing, "SUBJECTS_TO_CHOOSE", 80)
-    monkeypatch.setattr(choosing, "ROWS_TO_CHOOSE", 400)
+    monkeypatch.setattr(sampling, "SUBJECTS", 80)
+    monkeypatch.setattr(sampling, "CURVES", 80)
+    monkeypatch.setattr(sampling, "ROWS", 400)
     found = []
-    choose_noise = choosing.choose_noise
+    choose_noise = fitter.choose_noise
 
     def recorded(design, *others, **named):
         found.append(design.n_rows)
         return choose_noise(design, *others, **named)
 
-    monkeypatch.setattr(choosing, "choose_noise", recorded)
+    monkeypatch.setattr(fitter, "choose_noise", recorded)
     return found
 
 
@@ -33,9 +35,22 @@ def test_the_sample_chooses_and_all_the_rows_are_fitted(fitted_rows, noise):
     assert_allclose(found.predict(data[:30]), fit(data, noise=noise or "white", fixed_size=20).predict(data[:30]), 1e-4)
 
 
+@pytest.mark.parametrize("is_pooled", [False, True])
+def test_few_subjects_give_a_sample_of_their_curves_unless_those_are_pooled(fitted_rows, is_pooled):
+    rng = np.random.default_rng(0)
+    subject, trial, step = np.indices((10, 40, 6)).reshape(3, -1)
+    t = step / 5 if is_pooled else rng.uniform(size=2400)
+    y = rng.normal(size=10)[subject] + t * rng.normal(size=(10, 40))[subject, trial] + rng.normal(size=2400) * (0.1 + t)
+    data = pd.DataFrame({"id": subject, "trial": trial, "t": t, "y": y})
+    found = fit(data, "y ~ 1", nested="trial")
+    assert fitted_rows == [2400 if is_pooled else 480] and found.noise_model == ("varying",)
+    plain = fit(data, "y ~ 1", nested="trial", noise="varying", fixed_size=found.design.fixed_basis.size)
+    assert_allclose(found.predict(data[:30]), plain.predict(data[:30]), atol=1e-4)
+
+
 def test_a_sample_that_lacks_a_group_gives_way_to_the_whole(fitted_rows):
     data = visits(subjects=400)
-    is_left_out = np.arange(400) * choosing.GOLDEN % 1 > 0.2
+    is_left_out = np.arange(400) * sampling.GOLDEN % 1 > 0.2
     data["rare"] = data.id.isin(np.flatnonzero(is_left_out)[:10])
     assert fit(data, "y ~ x + rare").converged
     assert fitted_rows == [2400]

@@ -5,7 +5,7 @@ import tracemalloc
 import pytest
 from cases import fit, visits
 
-from jfmm.analysis import choosing
+from jfmm.analysis.choosing import fitter
 from jfmm.arrays import checked_options, memory, solve_on_host
 from jfmm.backend import inner, process, threads
 from jfmm.design import Design
@@ -51,6 +51,6 @@ def test_running_out_of_memory_is_explained(monkeypatch):
     def exhausted(*arguments, **options):
         raise MemoryError
 
-    monkeypatch.setattr(choosing, "solve_on_host", exhausted)
+    monkeypatch.setattr(fitter, "solve_on_host", exhausted)
     with pytest.raises(ValueError, match="too large: the memory ran out"):
         fit(visits())

@@ -122,7 +122,7 @@ def test_counts_that_are_mostly_zero_converge():
     ("options", "message"),
     [
         ({"noise": "auto"}, "cannot be traced"),
-        ({"noise": "varying", "family": "poisson"}, "not supported with"),
+        ({"noise": "varying", "family": "poisson"}, "not supported with family=.poisson., whose variance follows"),
         ({"method": "em"}, "needs one level"),
         ({"eta": 1.0}, "needs one level"),
         ({"family": "beta"}, "family must be one of"),

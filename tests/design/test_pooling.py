@@ -100,6 +100,19 @@ def test_a_stand_in_changes_no_result(share, slope, noise):
     assert_same(found, jfmm.solve(apart, y, noise=noise))
 
 
+def test_few_long_curves_have_a_stand_in_for_a_noise_model_alone(monkeypatch):
+    monkeypatch.setattr(pooling, "WORTH_SPLITTING", 0)
+    rng = np.random.default_rng(0)
+    curve, step = np.divmod(np.flatnonzero(rng.uniform(size=30 * 60) > 0.1), 60)
+    y = np.sin(step / 5) + rng.normal(size=30)[curve] * step / 60 + 0.3 * rng.normal(size=len(step))
+    bases = {"fixed_basis": jfmm.BSpline(30, (0, 59)), "random_basis": jfmm.BSpline(4, (0, 59))}
+    design = jfmm.Design.from_arrays(step, curve, np.ones(len(step)), **bases)
+    assert inner(design).pools_for(False)[1] is None
+    assert inner(design).pools_for(True)[1].blocks.rest is not None
+    apart = jfmm.Design(dataclasses.replace(inner(design), stand_in=None))
+    assert_same(jfmm.solve(design, y, noise=NOISES[1]), jfmm.solve(apart, y, noise=NOISES[1]))
+
+
 def test_a_hole_is_filled_from_the_mean_and_its_neighbours():
     design, _ = with_holes(0.1)
     layout = inner(design)

@@ -1,6 +1,7 @@
 """The adaptive covariance finds the shape that the curves have, and is one model under every transform."""
 
 import dataclasses
+import types
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.testing import assert_allclose
 import jfmm
 from jfmm.backend import inner
 from jfmm.estimation import CANDIDATES
-from jfmm.estimation.adaptive import averaging
+from jfmm.estimation.adaptive import averaging, weighing
 from jfmm.study.designs import RECIPES, scenario_at
 from jfmm.study.recipes import layout
 from jfmm.study.simulation import draws
@@ -63,8 +64,8 @@ def test_the_average_is_one_gaussian_model():
 
 
 def test_without_the_others_it_is_the_shrunk_fit_with_one_g3(monkeypatch):
-    monkeypatch.setattr(averaging, "LOW_RANK_HANDICAP", np.inf)
-    monkeypatch.setattr(averaging, "MODULATED_HANDICAP", np.inf)
+    monkeypatch.setattr(weighing, "LOW_RANK_HANDICAP", np.inf)
+    monkeypatch.setattr(weighing, "MODULATED_HANDICAP", np.inf)
     targets = DESIGN.targets([0.2, 0.7], [2, 5], [1.0, 0.5]).smooth()
     adaptive, shrunk = (jfmm.solve(DESIGN, CASE.y, covariance=each) for each in (None, "shrunk"))
     assert_allclose(adaptive.parameters.omega, shrunk.parameters.omega, rtol=1e-5, atol=1e-7)
@@ -125,9 +126,47 @@ def test_giving_up_a_candidate_changes_no_result(monkeypatch):
     fit_candidate = averaging.fit_candidate
     monkeypatch.setattr(averaging, "fit_candidate", lambda *given: fits.append(fit_candidate(*given)) or fits[-1])
     found = jfmm.solve(design, y)
-    monkeypatch.setattr(averaging, "LOST", np.inf)
+    monkeypatch.setattr(weighing, "LOST", np.inf)
     assert_allclose(found.parameters.omega, jfmm.solve(design, y).parameters.omega, rtol=1e-10)
     assert not fits[1].converged and fits[1].steps < fits[4].steps
+
+
+def curves_of(scenario, y):
+    solution = jfmm.solve(scenario.design, y)
+    return weights_of(solution), jfmm.predict(scenario.design, solution, scenario.targets)
+
+
+def assert_alike(found, expected):
+    assert_allclose((found.estimate - expected.estimate) / expected.mse**0.5, 0, atol=0.05)
+    assert_allclose(found.mse**0.5, expected.mse**0.5, rtol=0.03)
+
+
+def test_the_modulated_candidate_is_skipped_only_where_it_would_hardly_count(monkeypatch):
+    scenario, ys, _ = simulated("sparse", 8)
+    found = [curves_of(scenario, y) for y in ys]
+    assert any(weights[0, -1] == 0 for weights, _ in found)
+    monkeypatch.setattr(weighing, "FADES_FROM", 1e6)
+    monkeypatch.setattr(weighing, "FADED_AT", 2e6)
+    for y, (_, curves) in zip(ys, found):
+        weights, expected = curves_of(scenario, y)
+        assert weights[0, -1] > 0
+        assert_alike(curves, expected)
+
+
+def test_with_many_curves_the_candidates_may_hold_theta(monkeypatch):
+    rng = np.random.default_rng(0)
+    subject = np.arange(3000) // 5
+    time = rng.uniform(size=3000)
+    scores = rng.normal(size=(2, 600))[:, subject]
+    y = time + scores[0] + scores[1] * np.sin(6 * time) + 0.5 * rng.normal(size=3000)
+    design = jfmm.Design.from_arrays(time, subject, np.ones(3000), fixed_basis=jfmm.BSpline(5))
+    scenario = types.SimpleNamespace(design=design, targets=design.targets(time[:50], subject[:50], [1.0]))
+    _, held = curves_of(scenario, y)
+    monkeypatch.setattr(averaging, "CURVES_PER_COLUMN", np.inf)
+    _, free = curves_of(scenario, y)
+    assert not np.array_equal(held.mse, free.mse)
+    assert_allclose(held.estimate, free.estimate, atol=2e-3)
+    assert_allclose(held.mse, free.mse, rtol=0.01)
 
 
 @pytest.mark.parametrize("periodic", [False, True])

@@ -3,7 +3,7 @@
 import pytest
 from planted import failures, fit, peak, serial, visits
 
-from jfmm.analysis import choosing
+from jfmm.analysis.choosing import fitter
 
 
 @pytest.mark.parametrize("in_effect", [False, True])
@@ -27,7 +27,7 @@ def test_serial_noise_and_a_peak_are_told_apart():
 
 def test_the_basis_stops_at_the_memory_and_says_what_is_left(monkeypatch):
     sizes = []
-    design_of = choosing.design_of
+    design_of = fitter.design_of
 
     def within_memory(schema, rows, bases):
         sizes.append(bases[0].size)
@@ -35,6 +35,6 @@ def test_the_basis_stops_at_the_memory_and_says_what_is_left(monkeypatch):
             raise ValueError("The model is too large: it needs more memory.")
         return design_of(schema, rows, bases)
 
-    monkeypatch.setattr(choosing, "design_of", within_memory)
+    monkeypatch.setattr(fitter, "design_of", within_memory)
     assert "basis" in failures(peak(visits(20, 30)), noise="white").index
     assert sizes == [20, 40]

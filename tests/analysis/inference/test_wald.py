@@ -56,6 +56,12 @@ def test_the_table_has_each_terms_tests(compilations):
     assert compilations() == before
 
 
+def test_the_chunks_of_directions_change_no_p_value(monkeypatch):
+    whole = fit(visits(), noise="serial").tests()
+    monkeypatch.setattr("jfmm.arrays.wald.HELD_VALUES", 2000)
+    assert_allclose(fit(visits(), noise="serial").tests(), whole, rtol=1e-8)
+
+
 def test_neither_the_reference_nor_the_order_matters():
     data = visits(subjects=36).assign(k=lambda d: d.id // 3 % 2)
     fits = [fit(each, "y ~ group * k", lam=1e4) for each in (data, data.replace({"group": {"a": "z"}}))]

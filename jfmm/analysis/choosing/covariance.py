@@ -1,0 +1,92 @@
+"""The last stage: the adaptive covariance, and the size of the random basis."""
+
+import dataclasses
+
+import numpy as np
+
+from jfmm.analysis.choosing.basis_and_noise import Chosen
+from jfmm.analysis.choosing.fitter import Fitter, is_too_large
+from jfmm.analysis.choosing.growth import NEARLY
+from jfmm.analysis.curves import Points
+from jfmm.analysis.state import State
+from jfmm.arrays import (
+    has_large_tail,
+    inner_deviance,
+    needed_fall,
+)
+from jfmm.design.basis import FUNCTIONS_PER_ROW, distinct_times
+from jfmm.design.validation import MAX_RANDOM_COLUMNS
+from jfmm.estimation import CANDIDATES, Status
+
+LARGE_TAIL = 0.25  # of the curves' MSE. The tail is an extrapolation, which can be off by half.
+RANDOM_GROWTH = 1.5
+LARGEST_RANDOM = 24
+DOUBTFUL_FALL = 0.5  # in deviance, for each row. Noise that brings more is no artefact of the covariance.
+SAMPLED_ROWS = 2000  # are enough to find the tail's share
+
+
+def adapt(fitter: Fitter, chosen: Chosen, grow: bool) -> State:
+    """The adaptive fit, if that is the covariance. `grow` lets the random basis grow while its tail is large."""
+    first, white = chosen
+    options = fitter.options(first.noise_model)
+    if options == options.without_averaging() or not first.solution.converged:
+        return first
+    state = _averaged(fitter, first, grow).with_falls(first.falls)
+    if not _may_be_white(state):
+        return state
+    white = white or fitter.fit(first.design, ())
+    white = _averaged(fitter, white, grow) if white.solution.converged else white
+    kind = next(iter(state.falls or ()))
+    fall = inner_deviance(white.design, white.solution) - inner_deviance(state.design, state.solution)
+    if white.solution.converged and fall <= needed_fall(kind, (), state.family.name, state.design.n_rows):
+        return white.with_falls({kind: max(fall, 0.0)})
+    return state
+
+
+def _may_be_white(state: State) -> bool:
+    """Where the curves' size changes over time, what the shrunk covariance missed can pass for a noise model."""
+    if not (state.noise_model and state.falls and state.solution.converged):
+        return False
+    fall = sum(state.falls[kind] for kind in state.noise_model)
+    innermost = state.grouping.order[0]  # only its misfit is left in the rows
+    curves = slice(None) if innermost is None else state.grouping.curves(innermost)
+    is_modulated = state.record["weights"][curves, CANDIDATES.index("modulated")].max() > 0.5
+    return is_modulated and fall < DOUBTFUL_FALL * len(state.rows.time)
+
+
+def _averaged(fitter: Fitter, chosen: State, grow: bool) -> State:
+    options = fitter.options(chosen.noise_model)
+    fitter.stage("the covariance")
+    state = fitter.solved(chosen.design, options._replace(resumes=True), chosen.solution)
+    state = dataclasses.replace(state, record={**state.record, "steps": chosen.record["steps"]})
+    while grow:
+        size = _larger_random_size(state)
+        if size is None:
+            break
+        fitter.stage(f"the covariance with {size} B-splines")
+        try:
+            larger = fitter.solved(fitter.design(state.design.fixed_basis.size, size), options, None)
+        except (MemoryError, ValueError) as error:
+            if not is_too_large(error):
+                raise
+            break
+        if int(larger.solution.status) >= Status.NOISE_FLOOR:
+            break
+        state = larger
+    return state
+
+
+def _larger_random_size(state: State) -> int | None:
+    """None if the basis is large enough, or can grow no more."""
+    basis = state.design.random_basis
+    rows = state.rows
+    distinct = len(distinct_times(rows.time, basis.domain, basis.periodic))
+    # Some of a grid's times must be left to show the noise.
+    most = min(LARGEST_RANDOM, int(FUNCTIONS_PER_ROW * distinct), MAX_RANDOM_COLUMNS // rows.z.shape[1])
+    if basis.size * NEARLY > most or not state.solution.converged:
+        return None
+    sample = np.random.default_rng(0).permutation(len(rows.time))[:SAMPLED_ROWS]
+    points = Points(rows.time, rows.x, rows.z, state.units).take(sample)
+    if not has_large_tail(state.design, state.solution, state.curves.targets(points), LARGE_TAIL):
+        return None
+    return min(int(RANDOM_GROWTH * basis.size), most)

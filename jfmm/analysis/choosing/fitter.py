@@ -1,0 +1,93 @@
+"""Fitting one table with any basis and noise, unless that is too large."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from jfmm.analysis.state import State, design_of
+from jfmm.arrays import (
+    Solution,
+    SolveOptions,
+    checked_options,
+    choose_noise,
+    solve_on_host,
+    to_record,
+)
+from jfmm.arrays.memory import require_room_to_check, require_room_to_choose, require_room_to_solve
+from jfmm.backend import inner
+from jfmm.design import BSpline, Design
+from jfmm.estimation import Status
+from jfmm.reading import Rows, Schema
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitter:
+    """Fits one table, as often as the choices need."""
+
+    schema: Schema
+    rows: Rows
+    given: Mapping[str, Any]  # the options of `solve`
+    bases: Callable[[int | None, int | None], tuple[BSpline, BSpline]]  # of these sizes, or the defaults
+    stage: Callable[[str], None]
+    will_choose_noise: bool = False
+
+    def design(self, fixed_size: int | None = None, random_size: int | None = None) -> Design:
+        return design_of(self.schema, self.rows, self.bases(fixed_size, random_size))
+
+    def fit(self, design: Design, noise: tuple[str, ...], start: Solution | None = None) -> State:
+        self.stage(f"curves with {design.fixed_basis.size} B-splines")
+        return self.solved(design, self.options_to_choose(noise), start)
+
+    def solved(self, design: Design, options: SolveOptions, start: Solution | None) -> State:
+        rows = self.rows
+        given = self.given
+        noise = options.noise
+        require_room_to_solve(inner(design), noise, self.schema.roles.family)
+        require_room_to_check(inner(design), noise, self.schema.roles.family)
+        if self.will_choose_noise:  # now, and not after a fit that may take minutes
+            require_room_to_choose(inner(design))
+        earlier: dict[str, Any] = {"start": start, "same_response": options.resumes}
+        solution = solve_on_host(design, rows.y, options, given["lam"], given["eta"], **earlier, **rows.per_row)
+        if int(solution.status) == Status.INVALID_DATA:
+            raise ValueError(
+                f"The response {self.schema.names('y')[0]!r} has no variation around straight lines in time, so "
+                "there is nothing to fit. Check that no term repeats it."
+            )
+        return State(self.schema, rows, design, to_record(design, solution), given)
+
+    def with_noise(self, white: State, hint: Solution | None = None) -> State:
+        self.stage("choosing the noise")
+        design = white.design
+        rows = self.rows
+        lam = self.given["lam"]
+        options = self.options_to_choose(())
+        found, falls = choose_noise(design, rows.y, options, white.solution, lam, hint, **rows.per_row)
+        if found is white.solution:
+            return white.with_falls(falls)
+        return dataclasses.replace(white, record=to_record(design, found), falls=falls)
+
+    def options_to_choose(self, noise: tuple[str, ...]) -> SolveOptions:
+        options = self.options(noise)
+        first = options.without_averaging()
+        return first._replace(is_provisional=first != options)
+
+    def options(self, noise: tuple[str, ...]) -> SolveOptions:
+        covariance, method, optimizer, steps = map(self.given.get, ("covariance", "method", "optimizer", "max_steps"))
+        return checked_options(covariance, str(method), optimizer, steps, noise, self.schema.roles.family)
+
+
+@contextlib.contextmanager
+def refusing_if_memory_runs_out() -> Iterator[None]:
+    """The estimates of memory are rough, and other programs take their share."""
+    try:
+        yield
+    except MemoryError as error:
+        raise ValueError(
+            "The model is too large: the memory ran out. Use fewer terms or rows, a smaller fixed_size or "
+            'random_size, or noise="white".'
+        ) from error
+
+
+def is_too_large(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or "too large" in str(error) or "too many" in str(error)

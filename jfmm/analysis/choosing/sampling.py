@@ -1,0 +1,34 @@
+"""The rows on which a large fit makes its choices: those of some subjects, or with few subjects of some curves."""
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jfmm.design import Layout
+from jfmm.model import FAMILIES
+
+# What a sample of this size cannot detect changes no interval by more than a few percent.
+ROWS = 12_000
+SUBJECTS = 2000
+CURVES = 250
+CURVES_PER_UNIT = 3  # of any outer level, which could not be told from its curves with fewer
+LARGEST_SHARE = 0.25  # of the data, for a sample to repay its own fits
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, in step with no cycle in the units' order
+
+
+def sampled_rows(layout: Layout, family: str) -> Bool[np.ndarray, " rows"] | None:
+    """None if a sample would save little."""
+    grouping = layout.grouping
+    curve = layout.compression.tiles.row_curves()
+    of_subjects = _sampled(grouping.curve_units[curve, 0], SUBJECTS)
+    is_pooled = FAMILIES[family].is_gaussian and any(layout.pools_for(has_noise_model=True))
+    innermost = grouping.order[0]
+    if of_subjects is not None or is_pooled or not innermost:
+        return of_subjects
+    outer_units = max(len(labels) for level, labels in enumerate(grouping.labels) if level != innermost)
+    return _sampled(curve, max(CURVES, CURVES_PER_UNIT * outer_units))
+
+
+def _sampled(unit: Int[np.ndarray, " rows"], least: int) -> Bool[np.ndarray, " rows"] | None:
+    """Not by a seed: simulated data may share it, and the sample would then follow the units' own draws."""
+    share = max(least / (unit.max() + 1), ROWS / len(unit))
+    return unit * GOLDEN % 1 < share if share <= LARGEST_SHARE else None
