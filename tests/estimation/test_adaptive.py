@@ -141,12 +141,16 @@ def assert_alike(found, expected):
     assert_allclose(found.mse**0.5, expected.mse**0.5, rtol=0.03)
 
 
+def never_skip_modulation(monkeypatch):
+    monkeypatch.setattr(weighing, "FADES_FROM", 1e6)
+    monkeypatch.setattr(weighing, "FADED_AT", 2e6)
+
+
 def test_the_modulated_candidate_is_skipped_only_where_it_would_hardly_count(monkeypatch):
     scenario, ys, _ = simulated("sparse", 8)
     found = [curves_of(scenario, y) for y in ys]
     assert any(weights[0, -1] == 0 for weights, _ in found)
-    monkeypatch.setattr(weighing, "FADES_FROM", 1e6)
-    monkeypatch.setattr(weighing, "FADED_AT", 2e6)
+    never_skip_modulation(monkeypatch)
     for y, (_, curves) in zip(ys, found):
         weights, expected = curves_of(scenario, y)
         assert weights[0, -1] > 0
@@ -171,7 +175,8 @@ def test_with_many_curves_the_candidates_may_hold_theta(monkeypatch):
 
 @pytest.mark.parametrize("periodic", [False, True])
 @pytest.mark.parametrize("size", [4, 5, 6])
-def test_every_candidate_fits_the_smallest_bases(size, periodic):
+def test_every_candidate_fits_the_smallest_bases(size, periodic, monkeypatch):
+    never_skip_modulation(monkeypatch)
     case = random_case(0, q=1)
     bases = {name: jfmm.BSpline(size, periodic=periodic) for name in ("fixed_basis", "random_basis")}
     solution = jfmm.solve(design_of(case, **bases), case.y)
