@@ -53,7 +53,8 @@ ROW_ROUNDING = 1e-13
 CANCELLATION = 1e-15
 LINK_ROUNDING = 1e-8
 PROVISIONAL_TOLERANCE = 0.5  # a decrement. The step that is still taken leaves far less, which is enough to choose by.
-LINK_SLACK = 1e-5  # of the decrement, since a step may cut that a thousandfold
+COUNT_SLACK = 1e-5  # the link's error over the decrement, which a step may cut a thousandfold
+BOUND_SLACK = 1e-2  # likewise for the other families, whose value is only too high while the link is off
 FAR_DECREMENT = 100.0  # past which the slack grows no more
 LARGE_COUNT = 1e5  # past which the log factorials are taken without their rounding
 # Where counts are averaged, the gradient is slightly off the value's. It then judges a gain this small.
@@ -194,7 +195,8 @@ class Problem:
         log_lam = self.split(x).log_lam
         at = self.chart(x)
         variances = self.variances(x, at)
-        point = self.likelihood(variances, start, LINK_SLACK * xp.minimum(left, FAR_DECREMENT))
+        slack = COUNT_SLACK if variances.is_count else BOUND_SLACK
+        point = self.likelihood(variances, start, slack * xp.minimum(left, FAR_DECREMENT))
         slopes = point.slopes()
         of_phi = variances.row_penalty()
         value = point.value + at.penalty + of_phi.value + RIDGE * log_lam @ log_lam

@@ -1,6 +1,7 @@
 """Levels and noise models through `fit`, against kriging with full matrices."""
 
 import functools
+import re
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import jfmm
 from jfmm.analysis import simulation
+from jfmm.arrays import selection
 
 DATA = sessions().assign(y=lambda d: d.y + d.x * (1 - d.t))  # the effect of x is constant
 # Each layout's arguments, and for each level the columns that name a unit.
@@ -203,6 +205,13 @@ def test_the_noise_is_chosen_where_it_can_be():
     assert_allclose(result.noise([0.3, 0.8]).sd, 0.3 * (0.2 + 3 * np.array([0.3, 0.8])), rtol=0.25)
     assert_allclose(result.predict(), fit(data, noise="varying").predict(), atol=1e-3)
     assert "varying, chosen from the data\n  Varying noise lowers the deviance by" in result.summary()
+
+
+def test_noise_that_was_kept_is_not_held_to_a_later_threshold(monkeypatch):
+    result = fit(visits(subjects=50, rows=8).assign(y=lambda d: d.truth + (d.y - d.truth) * (0.2 + 3 * d.t)))
+    assert "and 20 is needed" in result.summary()
+    monkeypatch.setitem(selection.NOISE_THRESHOLDS, "varying", 1e6)
+    assert re.search(r"Varying noise lowers the deviance by [\d.]+\.\n", result.summary())
 
 
 def test_a_failed_check_warns_once_and_not_on_loading(tmp_path):

@@ -147,8 +147,11 @@ def _noise_evidence(state: State) -> list[str]:
     for kind in state.family.noise_kinds:
         evidence = "leaves no clear sign in the residuals"
         if kind in state.falls:
+            fall = state.falls[kind]
             needed = fall_needed(state, kind)
-            evidence = f"lowers the deviance by {state.falls[kind]:.1f}, and {needed:.3g} is needed"
+            evidence = f"lowers the deviance by {fall:.1f}"
+            if fall > needed or kind not in state.noise_model:  # a saved fit may have passed a lower threshold
+                evidence += f", and {round(needed, 1):g} is needed"
         lines.append(f"  {kind.capitalize()} noise {evidence}.")
     return lines
 
