@@ -253,3 +253,11 @@ def test_errors_in_calls():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore::jfmm.ModelWarning")
+def test_tails_that_leave_no_variance_are_named():
+    data = visits(subjects=50, rows=8)
+    wild = data.assign(y=data.truth + 0.1 * np.random.default_rng(0).standard_cauchy(len(data)))
+    assert "mean nothing" in fit(wild, family="student").summary()
+    assert "mean nothing" not in fitted("student").summary()

@@ -39,7 +39,8 @@ def adapt(fitter: Fitter, chosen: Chosen, grow: bool) -> State:
     kind = next(iter(state.falls or ()))
     fall = inner_deviance(white.design, white.solution) - inner_deviance(state.design, state.solution)
     if white.solution.converged and fall <= needed_fall(kind, (), state.family.name, state.design.n_rows):
-        return white.with_falls({kind: max(fall, 0.0)})
+        # The kinds were tested together, so the first is credited with the whole fall.
+        return white.with_falls(dict.fromkeys(state.noise_model, 0.0) | {kind: max(fall, 0.0)})
     return state
 
 

@@ -17,6 +17,7 @@ from jfmm.model.families.links import normal_nodes
 
 NODE_STEP = 0.4  # over the t's random variance, for six digits of a quantile
 MAX_NEWTON = 100
+NEARLY_INFINITE = 2.2  # degrees of freedom, below which their error moves the variance severalfold
 
 
 class Student(Continuous):
@@ -74,7 +75,8 @@ class Student(Continuous):
 
     def describe(self) -> str | None:
         scale, nu = self._numbers()
-        return f"{nu:.3g} degrees of freedom, scale {scale**0.5:.4g}"
+        caveat = "; with such tails the noise's sd and its share of the variance mean nothing"
+        return f"{nu:.3g} degrees of freedom, scale {scale**0.5:.4g}" + caveat * (nu < NEARLY_INFINITE)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
         scale, nu = self._numbers()
