@@ -9,6 +9,7 @@ import os
 import threading
 import warnings
 from collections.abc import Iterator
+from typing import Any, cast
 
 PANDAS_SHOWS = ("always", None, DeprecationWarning, None, 0)  # its one filter that does not ignore
 
@@ -20,7 +21,11 @@ class _Calls:
         self.lock = threading.Lock()
         self.threads: list[int] = []
         self.have_overlapped = False
-        self.filters = warnings.filters
+        self.note_filters()
+
+    def note_filters(self) -> None:
+        self.original = cast(list[Any], warnings.filters)
+        self.filters = list(self.original)  # a filter that was meant for a copy can land in the original
 
 
 _calls = _Calls()
@@ -32,7 +37,8 @@ def restore_filters() -> None:
         return
     changes = set(warnings.filters) ^ set(_calls.filters)
     if all(each == PANDAS_SHOWS or (each[0] == "ignore" and each not in _calls.filters) for each in changes):
-        warnings.filters = _calls.filters
+        _calls.original[:] = _calls.filters
+        warnings.filters = _calls.original
 
 
 @contextlib.contextmanager
@@ -41,7 +47,7 @@ def keeping_filters() -> Iterator[None]:
     calls = _calls
     with calls.lock:
         if not calls.threads:
-            calls.filters = warnings.filters
+            calls.note_filters()
         calls.threads.append(thread)
         calls.have_overlapped |= calls.threads[0] != thread
     try:

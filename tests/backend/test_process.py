@@ -64,18 +64,19 @@ def test_threads_leave_the_process_as_it_was(monkeypatch):
 
     def work(seed):
         data = tables[seed % 4]
-        return fit(data, "y ~ scale(x) + group").predict(data).se[0]
+        return fit(data, "y ~ scale(x) + group").predict(data)  # to index it here would be a race of the test's own
 
-    expected = [work(seed) for seed in range(4)]
+    expected = [work(seed).se[0] for seed in range(4)]
     filters = list(warnings.filters)
     pools = threadpoolctl.threadpool_info()
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)  # so that races show
     try:
         with ThreadPoolExecutor(4) as pool:
-            assert_allclose(list(pool.map(work, range(16))), expected * 4, rtol=1e-12)
+            found = list(pool.map(work, range(16)))
     finally:
         sys.setswitchinterval(interval)
+    assert_allclose([each.se[0] for each in found], expected * 4, rtol=1e-12)
     assert (warnings.filters, threadpoolctl.threadpool_info(), gc.isenabled()) == (filters, pools, True)
 
 
@@ -87,6 +88,23 @@ def test_a_filter_that_another_call_has_swapped_in_hides_no_warning():
             warnings.simplefilter("ignore", UserWarning)
             process.warn("seen")
         other.submit(theirs.__exit__, None, None, None).result()
+
+
+def test_a_filter_that_lands_in_the_original_list_is_taken_out():
+    filters = list(warnings.filters)
+    first, second, third = (warnings.catch_warnings() for _ in range(3))
+    theirs = keeping_filters()
+    with ThreadPoolExecutor(1) as other, keeping_filters():
+        other.submit(theirs.__enter__).result()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        warnings.simplefilter("ignore", UserWarning)  # meant for the second's copy
+        third.__enter__()
+        second.__exit__(None, None, None)
+        third.__exit__(None, None, None)
+        other.submit(theirs.__exit__, None, None, None).result()
+    assert warnings.filters == filters
 
 
 def test_a_filter_stays_where_no_calls_overlap():
