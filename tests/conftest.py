@@ -11,8 +11,6 @@ from jfmm.backend import running
 # Compiling is most of the tests' time. Studies in other processes are still optimised, and must match the one here.
 FLAGS = [
     "--xla_backend_optimization_level=0",
-    "--xla_llvm_disable_expensive_passes=true",
-    "--xla_cpu_parallel_codegen_split_count=1",
     os.environ.get("XLA_FLAGS", ""),
 ]
 if jax.__version_info__ < (0, 10):  # the older code generator takes half the time, and later releases lack it
