@@ -77,10 +77,10 @@ def choose_noise(
         noise = tuple(each for each in kinds if each in (*accepted, kind))
         needed = needs(kind)
         first = hint if hint is not None and noise_kinds(hint.parameters) == noise else best
+        before = at_solution(deviance_at, best, model)
         for start in (first, None):  # a search that fails from one start may succeed from the other
             own = options._replace(noise=noise)
             found = solve_on_host(design, y, own, lam, start=start, same_response=start is best, **per_row)
-            before = at_solution(deviance_at, best, model)
             fall = float(at_solution(_fall, found, (model, before)))
             if found.converged:
                 falls[kind] = fall

@@ -7,10 +7,7 @@ from jfmm.analysis.choosing.fitter import Fitter
 from jfmm.analysis.choosing.growth import grown, lacks_detail
 from jfmm.analysis.choosing.sampling import sampled_rows
 from jfmm.analysis.state import State
-from jfmm.arrays import (
-    is_binary,
-    possible_noise,
-)
+from jfmm.arrays import is_binary, possible_noise
 from jfmm.backend import inner
 from jfmm.design import Design
 from jfmm.estimation import Status

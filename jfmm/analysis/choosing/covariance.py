@@ -9,11 +9,7 @@ from jfmm.analysis.choosing.fitter import Fitter, is_too_large
 from jfmm.analysis.choosing.growth import NEARLY
 from jfmm.analysis.curves import Points
 from jfmm.analysis.state import State
-from jfmm.arrays import (
-    has_large_tail,
-    inner_deviance,
-    needed_fall,
-)
+from jfmm.arrays import has_large_tail, inner_deviance, needed_fall
 from jfmm.design.basis import FUNCTIONS_PER_ROW, distinct_times
 from jfmm.design.validation import MAX_RANDOM_COLUMNS
 from jfmm.estimation import CANDIDATES, Status

@@ -7,9 +7,7 @@ import numpy as np
 from jfmm.analysis import checks
 from jfmm.analysis.choosing.fitter import Fitter, is_too_large
 from jfmm.analysis.state import State
-from jfmm.arrays import (
-    effective_degrees,
-)
+from jfmm.arrays import effective_degrees
 from jfmm.backend import inner
 
 SUSPICION = 0.3  # the check's chance of a false alarm here, where one costs a refit and no warning

@@ -20,10 +20,12 @@ def sampled_rows(layout: Layout, family: str) -> Bool[np.ndarray, " rows"] | Non
     grouping = layout.grouping
     curve = layout.compression.tiles.row_curves()
     of_subjects = _sampled(grouping.curve_units[curve, 0], SUBJECTS)
+    if of_subjects is not None:
+        return of_subjects
     is_pooled = FAMILIES[family].is_gaussian and any(layout.pools_for(has_noise_model=True))
     innermost = grouping.order[0]
-    if of_subjects is not None or is_pooled or not innermost:
-        return of_subjects
+    if is_pooled or not innermost:
+        return None
     outer_units = max(len(labels) for level, labels in enumerate(grouping.labels) if level != innermost)
     return _sampled(curve, max(CURVES, CURVES_PER_UNIT * outer_units))
 

@@ -75,8 +75,10 @@ class Student(Continuous):
 
     def describe(self) -> str | None:
         scale, nu = self._numbers()
-        caveat = "; with such tails the noise's sd and its share of the variance mean nothing"
-        return f"{nu:.3g} degrees of freedom, scale {scale**0.5:.4g}" + caveat * (nu < NEARLY_INFINITE)
+        text = f"{nu:.3g} degrees of freedom, scale {scale**0.5:.4g}"
+        if nu < NEARLY_INFINITE:
+            text += "; with such tails the noise's sd and its share of the variance mean nothing"
+        return text
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, size: np.ndarray) -> np.ndarray:
         scale, nu = self._numbers()
